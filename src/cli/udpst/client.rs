@@ -1,0 +1,212 @@
+//! OB-UDPST's client flags, as an order of ours, and the result in its layouts.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use serde::Serialize;
+use serde_json::ser::{PrettyFormatter, Serializer};
+
+use super::flags::{Flags, JsonLayout};
+use super::{CANNOT_START, GENERAL, WRONG_FLAGS, WRONG_KEY_FILE, with_status, xdp_interfaces};
+use crate::cli::connection::{family, key_from_file, start_client};
+use crate::cli::exit::Outcome;
+use crate::cli::output;
+use crate::client::trace::TraceWriter;
+use crate::client::{Watcher, hosts};
+use crate::datapath::Settings;
+use crate::proto::handshake::Proposal;
+use crate::proto::keys::Key;
+use crate::proto::params::{Algorithm, Direction, TestParams};
+use crate::report::analysis::{Method, Split};
+use crate::report::json::{self, Detail};
+use crate::report::measurement::{Interval, Measurement};
+use crate::report::problem::Problem;
+use crate::report::trace::TraceLayout;
+use crate::report::udpst_text::{self, Columns};
+use crate::report::{Order, PhaseKind, Report};
+use crate::sys::clock;
+use crate::sys::nic::Nic;
+
+fn params(flags: &Flags) -> Result<TestParams> {
+    let defaults = TestParams::default();
+    let params = TestParams {
+        direction: if flags.up { Direction::Upstream } else { Direction::Downstream },
+        workload: flags.row.unwrap_or(defaults.workload),
+        algorithm: if flags.algorithm.eq_ignore_ascii_case("C") { Algorithm::C } else { Algorithm::B },
+        duration_s: flags.duration.unwrap_or(defaults.duration_s),
+        sub_interval_ms: flags.sub_interval,
+        trial_ms: flags.trial,
+        low_thresh_ms: flags.low_thresh,
+        upper_thresh_ms: flags.upper_thresh,
+        one_way_delay: flags.one_way_delay,
+        high_speed_delta: flags.high_speed_delta,
+        slow_adjust_thresh: flags.slow_adjust_thresh,
+        seq_err_thresh: flags.seq_err_thresh,
+        ignore_reordering: !flags.count_reordering,
+        random_payload: flags.random_payload,
+        tos: flags.marking.unwrap_or(0),
+        ce_thresh: flags.ce_thresh.unwrap_or(0),
+        held_sub_intervals: flags.bimodal.filter(|bimodal| bimodal.held).map_or(0, |bimodal| bimodal.count),
+    };
+    let (count, trial) = (params.sub_interval_count(), u32::from(flags.trial));
+    ensure!(count > 0, "-P must not be longer than -t");
+    ensure!(
+        flags.sub_interval >= 2 * trial && flags.sub_interval.is_multiple_of(trial),
+        "-P must be a multiple of -F, at least twice it"
+    );
+    ensure!(flags.low_thresh <= flags.upper_thresh, "-L must not be above -U");
+    ensure!(
+        flags.bimodal.is_none_or(|bimodal| usize::from(bimodal.count) < count),
+        "-i must be below {count}, the number of sub-intervals"
+    );
+    ensure!(
+        params.ce_thresh == 0 || matches!(params.tos & 3, 1 | 2),
+        "-Z needs -m with ECT(0) or ECT(1) in its last two bits"
+    );
+    Ok(params)
+}
+
+fn order(flags: &Flags, key: Option<Key>) -> Result<Order> {
+    let (min_flows, flows) = flags.connections.unwrap_or((flags.hosts.len(), flags.hosts.len()));
+    ensure!(flows >= flags.hosts.len(), "-C must allow a connection for each server");
+    ensure!(flags.bandwidth <= 32767, "-B must be within 0-32767 for a client");
+    ensure!(
+        flags.watched_interface.as_deref().is_none_or(|name| Nic(name).bytes(true).is_some()),
+        "-E names no interface"
+    );
+    let proposal = Proposal {
+        key,
+        options: flags.options(),
+        params: params(flags)?,
+        bandwidth: flags.bandwidth as u16,
+        ..Proposal::default()
+    };
+    let split = flags.bimodal.map_or(Split::None, |bimodal| Split::After(bimodal.count.into()));
+    Ok(Order {
+        family: family(flags.ipv4, flags.ipv6),
+        flows,
+        min_flows,
+        method: Method { split, interface_decides: flags.interface_decides, ..Method::default() },
+        watched_interface: flags.watched_interface.clone(),
+        ..Order::new(Vec::new(), proposal)
+    })
+}
+
+/// Fills in the name's `%` times, and those of its `#` fields that are known before the test.
+fn create_trace(pattern: &str, flags: &Flags, order: &Order) -> Result<TraceWriter> {
+    let (mut name, every_packet) = (pattern.trim_start_matches('+').to_owned(), pattern.starts_with('+'));
+    let now = jiff::ZonedDateTime::new(
+        jiff::Timestamp::from_nanosecond(clock::wall_time().0.into())?,
+        jiff::tz::TimeZone::system(),
+    );
+    name = jiff::fmt::strtime::format(&name, &now)?;
+    let (count, port, interface) = (
+        order.flows.to_string(),
+        flags.port.to_string(),
+        flags.watched_interface.as_deref().unwrap_or_default(),
+    );
+    for (field, value) in [
+        ("#M", "C"),
+        ("#D", "D"),
+        ("#i", "0"),
+        ("#c", &count),
+        ("#p", &port),
+        ("#H", &flags.hosts[0]),
+        ("#E", interface),
+    ] {
+        name = name.replace(field, value);
+    }
+    if name.contains('#') {
+        output::complain("-O: #I, #l, #r, #s and #d are not filled in; all flows go to one file");
+    }
+    TraceWriter::create(Path::new(&name), TraceLayout::Udpst { every_packet })
+}
+
+struct Lines<'a> {
+    flags: &'a Flags,
+    order: &'a Order,
+    columns: Columns,
+    written: Result<()>,
+}
+
+impl Lines<'_> {
+    fn print(&mut self, text: &str) -> bool {
+        if self.flags.json.is_none() && self.written.is_ok() {
+            self.written = output::print(text);
+        }
+        self.written.is_ok()
+    }
+}
+
+impl Watcher for Lines<'_> {
+    fn phase_began(&mut self, _kind: PhaseKind, measurement: &Measurement) -> bool {
+        self.columns.ce_marks = measurement.params().ce_thresh > 0;
+        self.print(&udpst_text::heading(self.order, measurement))
+    }
+
+    fn interval_ended(&mut self, interval: &Interval) -> bool {
+        self.flags.summary_only || interval.impossible || self.print(&self.columns.interval_line(interval))
+    }
+}
+
+fn print_json(report: &Report, layout: JsonLayout, intervals: bool) -> Result<()> {
+    let (document, mut bytes) = (
+        json::render(report, Detail { brief: layout == JsonLayout::Jsonb, intervals, our_keys: false }),
+        Vec::new(),
+    );
+    match layout {
+        JsonLayout::Jsonf => document
+            .serialize(&mut Serializer::with_formatter(&mut bytes, PrettyFormatter::with_indent(b"\t")))?,
+        _ => serde_json::to_writer(&mut bytes, &document)?,
+    }
+    bytes.push(b'\n');
+    output::print(bytes)
+}
+
+pub fn run(flags: &Flags) -> Outcome {
+    let id = flags.key_id.unwrap_or(0);
+    let from_file = flags
+        .key_file
+        .as_deref()
+        .map(|path| key_from_file(path, Some(id)))
+        .transpose()
+        .map_err(with_status(WRONG_KEY_FILE))?;
+    let key = flags.secret()?.map(|secret| Key::new(id, secret)).or(from_file);
+    let mut order = order(flags, key).map_err(with_status(WRONG_FLAGS))?;
+    let trace = flags
+        .trace
+        .as_deref()
+        .map(|pattern| create_trace(pattern, flags, &order))
+        .transpose()
+        .map_err(with_status(CANNOT_START))?;
+    let resolved = flags
+        .hosts
+        .iter()
+        .map(|host| hosts::resolve(host, flags.port, order.family))
+        .collect::<Result<_, _>>();
+    let resolved = resolved.map(|hosts| order.hosts = hosts);
+
+    let (direction, columns) =
+        (order.proposal.params.direction, Columns { loss_ratio: flags.loss_ratio, ce_marks: false });
+    let mut lines = Lines { flags, order: &order, columns, written: Ok(()) };
+    lines.print(&udpst_text::banner(false, flags.options()));
+    let report = match resolved {
+        Ok(()) => {
+            let mut client = start_client(&Settings::for_client(xdp_interfaces(), order.flows))
+                .map_err(with_status(CANNOT_START))?;
+            client.trace = trace.as_ref().map(|writer| writer.trace.clone());
+            client.measure(&order, direction, &mut lines)
+        }
+        Err(message) => Report::unstarted(order.clone(), direction, Problem::Local(message)),
+    };
+
+    let (status, [message, cause]) = json::error_status(&report);
+    let complaints: String =
+        [cause, message].iter().filter(|line| !line.is_empty()).map(|line| format!("{line}\n")).collect();
+    lines.print(&(complaints + &lines.columns.summary(&report)));
+    let printed = lines
+        .written
+        .and_then(|()| flags.json.map_or(Ok(()), |layout| print_json(&report, layout, !flags.summary_only)));
+    printed.and(trace.map(TraceWriter::finish).transpose()).map_err(with_status(GENERAL))?;
+    Ok(status)
+}

@@ -1,0 +1,255 @@
+//! The control thread's side of the data path: it starts workers, gives them flows, and takes them back.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result};
+
+use super::counters::WorkerCounters;
+use super::exchange::{Command, Exchange, Placement, SLOTS};
+use super::flow::{Flow, Link, SocketLink, Token};
+use super::ports::{Ports, Summary};
+use super::worker::Worker;
+use super::{Carrier, Settings, StampSource};
+use crate::proto::params::Terms;
+use crate::proto::session::Session;
+use crate::sys::{clock, cpu, udp};
+use crate::units::{MILLI, Moment, Nanos};
+use crate::wire::frame::IpFlow;
+
+/// An ended flow keeps its port and map entry this long, so that its stragglers draw no ICMP errors.
+const LINGER: Nanos = 250 * MILLI;
+/// A receiver that no packet has brought to a worker goes to its home after this long.
+const CLAIM_WAIT: Nanos = 200 * MILLI;
+
+#[derive(Clone, Copy, Debug)]
+pub struct FlowSpec {
+    pub tos: u8,
+    pub sends_load: bool,
+    pub largest_packet: u32,
+    /// The device on which the peer's packets arrive, if it is known.
+    pub ingress: Option<u32>,
+}
+
+impl FlowSpec {
+    pub fn new(terms: &Terms, ingress: Option<u32>) -> Self {
+        Self {
+            tos: terms.params.tos,
+            sends_load: terms.sends_load(),
+            largest_packet: terms.shaper.largest_packet(),
+            ingress,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Carriage {
+    pub token: Token,
+    pub local: SocketAddr,
+    pub remote: SocketAddr,
+    pub carrier: Carrier,
+    /// Why the flow runs on a socket although XDP is in use.
+    pub fallback: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Finished {
+    pub token: Token,
+    /// `None` if nothing arrived.
+    pub stamps: Option<StampSource>,
+}
+
+/// What the data path holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub flows: usize,
+    pub map_entries: usize,
+    pub frames_in_flight: u64,
+}
+
+struct Entry {
+    /// Holds the port, also while XDP takes its packets.
+    _socket: Arc<UdpSocket>,
+    /// Set while XDP steers it.
+    steered: Option<IpFlow>,
+    home: u16,
+    /// Whether any worker may claim it.
+    floating: bool,
+}
+
+pub struct Datapath {
+    exchange: Arc<Exchange>,
+    threads: Vec<JoinHandle<()>>,
+    ports: Ports,
+    hop_limit: u8,
+    /// For each worker: its interface's bit, and the flows that have their home there.
+    homes: Vec<(u64, usize)>,
+    entries: HashMap<Token, Entry>,
+    /// Oldest first, so that a slot rests as long as it can.
+    free: VecDeque<Token>,
+    unclaimed: VecDeque<(Moment, Token)>,
+    lingering: VecDeque<(Moment, Token)>,
+}
+
+impl Datapath {
+    /// `bound` runs once nothing needs privileges any more, and before any thread is started.
+    pub fn start(settings: &Settings, bound: impl FnOnce() -> Result<()>) -> Result<Self> {
+        let (ports, crews) = Ports::open(settings)?;
+        bound()?;
+        let mut datapath = Self {
+            exchange: Arc::new(Exchange::new(crews.len())?),
+            threads: Vec::new(),
+            ports,
+            hop_limit: settings.hop_limit,
+            homes: crews.iter().map(|(bit, _)| (*bit, 0)).collect(),
+            entries: HashMap::new(),
+            free: (0..SLOTS).map(|slot| Token::first_of(slot as u16)).collect(),
+            unclaimed: VecDeque::new(),
+            lingering: VecDeque::new(),
+        };
+        for (index, (bit, crew)) in crews.into_iter().enumerate() {
+            let worker =
+                Worker::new(clock::now(), datapath.exchange.clone(), index as u16, bit, crew.sockets)?;
+            let busy_poll = settings.busy_poll;
+            let thread = std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+                if let Some(Err(error)) = crew.cpu.map(|cpu| cpu::pin_thread(&[cpu])) {
+                    log::warn!(worker = index, error:%; "cannot pin a worker; see datapath.cpus");
+                }
+                worker.run(busy_poll);
+            });
+            datapath.threads.push(thread.context("cannot start a worker")?);
+        }
+        Ok(datapath)
+    }
+
+    pub fn summary(&self) -> Summary {
+        self.ports.summary()
+    }
+
+    pub fn counters(&self) -> impl Iterator<Item = &WorkerCounters> {
+        self.exchange.mailboxes.iter().map(|mailbox| &mailbox.counters)
+    }
+
+    pub fn usage(&self) -> Usage {
+        let frames_in_flight = self.counters().map(|counters| counters.frames_in_flight.get()).sum();
+        Usage { flows: self.entries.len(), map_entries: self.ports.map_entries(), frames_in_flight }
+    }
+
+    /// Readable when `service` has a finished flow to give.
+    pub fn bell(&self) -> BorrowedFd<'_> {
+        self.exchange.finished_bell.as_fd()
+    }
+
+    /// Readies a flow on a connected socket. It receives from now on, and sends once it is launched.
+    pub fn add(
+        &mut self,
+        socket: Arc<UdpSocket>,
+        session: Box<dyn Session>,
+        spec: FlowSpec,
+    ) -> Result<Carriage> {
+        let ip = IpFlow {
+            local: socket.local_addr()?,
+            remote: socket.peer_addr()?,
+            tos: spec.tos,
+            hop_limit: self.hop_limit,
+        };
+        let token = *self.free.front().context("the data path has no slot left")?;
+        let (link, egress, carrier, fallback) = match self.ports.route(token, ip, &spec) {
+            Ok(route) => (Link::Frames(route.template), route.egress, route.carrier, None),
+            Err(fallback) => {
+                udp::prepare_for_load(&socket, spec.tos).context("cannot prepare the test socket")?;
+                // What came before has no stamp, and may be from anyone.
+                udp::discard_queued(&socket);
+                (Link::Socket(SocketLink::new(socket.clone())), u64::MAX, Carrier::Socket, fallback)
+            }
+        };
+        let on_xdp = carrier != Carrier::Socket;
+        let eligible = self.homes.iter_mut().enumerate().filter(|(_, (bit, _))| !on_xdp || bit & egress != 0);
+        let (home, (_, load)) =
+            eligible.min_by_key(|(_, (_, load))| *load).context("no worker can carry the flow")?;
+        *load += 1;
+        self.free.pop_front();
+        let (home, floating) = (home as u16, on_xdp && !spec.sends_load);
+        self.exchange.park(
+            Flow::new(token, session, link),
+            Placement { home, claimable_by: if floating { egress } else { 0 } },
+        );
+        self.entries.insert(token, Entry { _socket: socket, steered: on_xdp.then_some(ip), home, floating });
+        if on_xdp {
+            self.ports.admit(token, &ip);
+        }
+        Ok(Carriage { token, local: ip.local, remote: ip.remote, carrier, fallback })
+    }
+
+    pub fn launch(&mut self, token: Token) {
+        if self.entries.get(&token).is_some_and(|entry| entry.floating) {
+            self.unclaimed.push_back((clock::now() + CLAIM_WAIT, token));
+        } else {
+            self.tell_owner(token, Command::Adopt(token));
+        }
+    }
+
+    fn tell_owner(&self, token: Token, command: Command) {
+        if let Some(owner) = self.exchange.owner(token, None) {
+            self.exchange.command(owner, command);
+        }
+    }
+
+    /// When `service` must run next.
+    pub fn deadline(&self) -> Moment {
+        let waits = [&self.unclaimed, &self.lingering]
+            .into_iter()
+            .filter_map(|queue| queue.front().map(|(at, _)| *at));
+        waits.fold(self.ports.deadline(), Moment::min)
+    }
+
+    /// Does the chores that are due, and names the flows that have ended.
+    pub fn service(&mut self, now: Moment) -> Vec<Finished> {
+        while let Some((_, token)) = self.unclaimed.pop_front_if(|(at, _)| *at <= now) {
+            self.tell_owner(token, Command::Adopt(token));
+        }
+        self.free_ports(now);
+        for (token, template) in self.ports.changed_headers(now) {
+            self.tell_owner(token, Command::Reroute(token, template));
+        }
+        for (bit, map) in self.ports.refit_clocks(now) {
+            let workers = self.homes.iter().enumerate().filter(|(_, (theirs, _))| *theirs == bit);
+            workers.for_each(|(worker, _)| self.exchange.command(worker as u16, Command::NicClock(map)));
+        }
+
+        self.exchange.finished_bell.silence();
+        let mut finished = Vec::new();
+        while let Some(flow) = self.exchange.finished.pop() {
+            if let Some(entry) = self.entries.get(&flow.token) {
+                self.homes[usize::from(entry.home)].1 -= 1;
+            }
+            self.lingering.push_back((now + LINGER, flow.token));
+            finished.push(Finished { token: flow.token, stamps: flow.inlet.stamp_source() });
+        }
+        finished
+    }
+
+    /// Frees the port, map entry and slot of each ended flow that would linger no later than `until`.
+    pub fn free_ports(&mut self, until: Moment) {
+        while let Some((_, token)) = self.lingering.pop_front_if(|(at, _)| *at <= until) {
+            if let Some(ip) = self.entries.remove(&token).and_then(|entry| entry.steered) {
+                self.ports.release(token, &ip);
+            }
+            self.free.push_back(token.successor());
+        }
+    }
+}
+
+impl Drop for Datapath {
+    fn drop(&mut self) {
+        self.exchange.shutting_down.store(true, Relaxed);
+        self.exchange.mailboxes.iter().for_each(|mailbox| mailbox.bell.ring());
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+}

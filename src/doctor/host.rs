@@ -1,0 +1,92 @@
+//! The checks that concern no one interface.
+
+use std::fs;
+
+use caps::Capability;
+
+use super::{Check, Group};
+use crate::sys::{clock, process};
+
+/// What the socket data path asks for.
+const WANTED_BUFFER: u64 = 8 << 20;
+
+fn sysctl(name: &str) -> String {
+    fs::read_to_string(format!("/proc/sys/{}", name.replace('.', "/"))).unwrap_or_default().trim().to_owned()
+}
+
+fn kernel() -> Check {
+    let release = sysctl("kernel.osrelease");
+    let mut numbers = release.split(['.', '-']).map(|part| part.parse::<u32>().unwrap_or(0));
+    let upgrade = "apt install linux-image-amd64, from backports if need be";
+    match (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) {
+        version if version >= (6, 6) => Check::ok("kernel", release),
+        version if version >= (5, 19) => Check::warn(
+            "kernel",
+            format!("{release}: hardware timestamps need 6.3, and a jumbo MTU 6.6"),
+            upgrade,
+        ),
+        _ => Check::fail("kernel", format!("{release}: XDP needs 5.19"), upgrade),
+    }
+}
+
+fn privileges() -> Check {
+    let lacking =
+        process::XDP_CAPABILITIES.iter().filter(|(capability, _)| !process::has_capability(*capability));
+    match lacking
+        .map(|(capability, reason)| format!("{capability} (to {reason})"))
+        .collect::<Vec<_>>()
+        .as_slice()
+    {
+        [] => Check::ok("privileges", "this user can start XDP"),
+        lacking => Check::warn(
+            "privileges",
+            format!("this user lacks {}", lacking.join(", ")),
+            "use sudo, or the udpstx service, which has them",
+        ),
+    }
+}
+
+fn locked_memory(pools: u64) -> Check {
+    let (limit, needed) =
+        (process::locked_memory_limit(), format!("the frame pools take {} MiB", pools >> 20));
+    if limit >= pools || process::has_capability(Capability::CAP_IPC_LOCK) {
+        Check::ok("locked memory", needed)
+    } else {
+        Check::warn(
+            "locked memory",
+            format!("{needed}, and this user may lock {} MiB", limit >> 20),
+            "ulimit -l unlimited",
+        )
+    }
+}
+
+fn socket_buffers() -> Check {
+    match sysctl("net.core.rmem_max").parse::<u64>().unwrap_or(0) {
+        limit if limit >= WANTED_BUFFER / 2 => {
+            Check::ok("socket buffers", format!("up to {} KiB", limit >> 10))
+        }
+        limit => {
+            let finding = format!("up to {} KiB, too little for fast flows on sockets", limit >> 10);
+            Check::warn("socket buffers", finding, format!("sysctl -w net.core.rmem_max={WANTED_BUFFER}"))
+        }
+    }
+}
+
+fn time() -> Check {
+    if clock::is_synchronized() {
+        Check::ok("clock", "synchronized")
+    } else {
+        Check::warn(
+            "clock",
+            "not synchronized; authentication fails beyond 5 s of difference",
+            "apt install chrony",
+        )
+    }
+}
+
+pub fn examine(pools: u64) -> Group {
+    Group {
+        subject: "This host".to_owned(),
+        checks: vec![kernel(), privileges(), locked_memory(pools), socket_buffers(), time()],
+    }
+}

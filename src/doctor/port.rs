@@ -1,0 +1,119 @@
+//! The checks of one port.
+
+use super::{Check, Group};
+use crate::datapath::Settings;
+use crate::datapath::interface::{socket_options, spans_frames};
+use crate::sys::clock::NicClock;
+use crate::sys::cpu;
+use crate::sys::netlink::Device;
+use crate::sys::nic::Nic;
+use crate::sys::steering::XdpSupport;
+
+const BETTER_NIC: &str = "use a NIC with the mlx5, ice or igc driver";
+
+pub fn pool_bytes(port: &Device) -> u64 {
+    socket_options(&Settings::default(), port.mtu, false).pool_bytes() * u64::from(Nic(&port.name).queues().0)
+}
+
+fn xdp(port: &Device) -> [Check; 4] {
+    let (name, mtu, support) = (&port.name, port.mtu, XdpSupport::of(port.index).ok());
+    let has = |feature| support.and_then(|support| support.has(feature));
+    let modes = match has(XdpSupport::REDIRECT) {
+        Some(true) => Check::ok("XDP modes", "native and generic"),
+        _ => Check::warn("XDP modes", "generic; the driver declares no native mode", BETTER_NIC),
+    };
+    let zero_copy = match has(XdpSupport::ZERO_COPY) {
+        Some(true) => Check::ok("zero-copy", "yes"),
+        _ => Check::warn("zero-copy", "no; each frame is copied", BETTER_NIC),
+    };
+    let size = match (spans_frames(mtu), has(XdpSupport::MULTI_BUFFER)) {
+        _ if mtu < 1500 => Check::warn(
+            "MTU",
+            format!("{mtu}, so packets may be smaller than clients expect"),
+            format!("ip link set {name} mtu 1500"),
+        ),
+        (false, _) => Check::ok("MTU", mtu.to_string()),
+        (true, Some(true)) => Check::ok("MTU", format!("{mtu}, through multi-buffer")),
+        (true, _) => Check::warn(
+            "MTU",
+            format!("{mtu}, and the driver declares no multi-buffer"),
+            format!("ip link set {name} mtu 1500"),
+        ),
+    };
+    let other = match support.and_then(|support| support.attached_program) {
+        None => Check::ok("XDP program", "none is attached"),
+        Some(id) => Check::fail(
+            "XDP program",
+            format!(
+                "program {id} is attached, and a port takes only one. If that is a running udpstx, all is well"
+            ),
+            format!("bpftool prog show id {id}; stop its owner, or: ip link set {name} xdp off"),
+        ),
+    };
+    [modes, zero_copy, size, other]
+}
+
+fn timestamps(nic: &Nic<'_>) -> Check {
+    match nic.stamping_clock().map(|index| (index, NicClock::open(index))) {
+        Some((index, Ok(_))) => Check::ok("timestamps", format!("hardware, by /dev/ptp{index}")),
+        Some((index, Err(error))) => Check::warn(
+            "timestamps",
+            format!("kernel; /dev/ptp{index} cannot be read: {error}"),
+            format!("setfacl -m u:udpstx:r /dev/ptp{index}"),
+        ),
+        None => Check::warn("timestamps", "kernel; the NIC cannot stamp every frame", BETTER_NIC),
+    }
+}
+
+fn queues(nic: &Nic<'_>) -> Check {
+    let cpus = nic.nearby_cpus().or_else(|| cpu::allowed().ok()).map_or(1, |cpus| cpus.len() as u32);
+    match nic.queues() {
+        (used, most) if used == cpus.min(most) => Check::ok("queues", format!("{used} of {most}")),
+        (used, most) => {
+            let finding = format!("{used} of {most}, for {cpus} nearby processors; one for each is best");
+            let channels = if nic.driver().as_deref() == Some("veth") { "rx" } else { "combined" };
+            Check::warn("queues", finding, format!("ethtool -L {} {channels} {}", nic.0, cpus.min(most)))
+        }
+    }
+}
+
+fn offloads(nic: &Nic<'_>) -> Check {
+    if nic.merges_with_lro() {
+        Check::warn(
+            "offloads",
+            "LRO is on, which most drivers cannot combine with XDP",
+            format!("ethtool -K {} lro off", nic.0),
+        )
+    } else if nic.driver().as_deref() == Some("veth") && nic.offloads_tx_checksum() {
+        let fix = format!("ethtool -K {} tx off tx-udp-segmentation off, and on its peer", nic.0);
+        Check::warn("offloads", "this veth hands over unfinished checksums and merged frames", fix)
+    } else {
+        Check::ok("offloads", "none is in the way")
+    }
+}
+
+fn numa(nic: &Nic<'_>) -> Check {
+    let allowed = cpu::allowed().unwrap_or_default();
+    match (nic.numa_node(), nic.nearby_cpus()) {
+        (Some(node), Some(cpus)) if !cpus.iter().any(|cpu| allowed.contains(cpu)) => Check::warn(
+            "NUMA",
+            format!("node {node}, where this process may not run"),
+            format!("numactl --cpunodebind={node} udpstx ..."),
+        ),
+        (Some(node), _) => Check::ok("NUMA", format!("node {node}")),
+        (None, _) => Check::ok("NUMA", "tied to no node"),
+    }
+}
+
+pub fn examine(port: &Device) -> Group {
+    let nic = Nic(&port.name);
+    let link = if port.up {
+        Check::ok("link", "up")
+    } else {
+        Check::warn("link", "down", format!("ip link set {} up", port.name))
+    };
+    let mut checks = vec![link, Check::ok("driver", nic.driver().unwrap_or_else(|| "unknown".to_owned()))];
+    checks.extend(xdp(port));
+    checks.extend([timestamps(&nic), queues(&nic), offloads(&nic), numa(&nic)]);
+    Group { subject: port.name.clone(), checks }
+}

@@ -1,0 +1,48 @@
+//! Remembers Setup Requests for as long as their time would pass the check.
+
+use std::collections::{HashSet, VecDeque};
+use std::net::SocketAddr;
+
+use crate::units::{Moment, Nanos, SECOND};
+use crate::wire::envelope::Claim;
+use crate::wire::key::Digest;
+
+type Fingerprint = (Digest, Option<SocketAddr>);
+
+#[derive(Debug, Default)]
+pub struct ReplayCache {
+    seen: HashSet<Fingerprint>,
+    /// One queue for each length of time window, so that each is in order of expiry.
+    expiry: [VecDeque<(Moment, Fingerprint)>; 2],
+}
+
+/// Requests of versions 8 and 9 hold nothing of the client's own: all that sign with one key in one second
+/// are the same. Only their source tells them apart.
+fn fingerprint(claim: &Claim, from: SocketAddr) -> Fingerprint {
+    (claim.digest, (!claim.dialect.has_multi_connection()).then_some(from))
+}
+
+impl ReplayCache {
+    pub fn contains(&self, claim: &Claim, from: SocketAddr) -> bool {
+        self.seen.contains(&fingerprint(claim, from))
+    }
+
+    pub fn insert(&mut self, now: Moment, claim: &Claim, from: SocketAddr) {
+        let (window, fingerprint) = (claim.dialect.time_window(), fingerprint(claim, from));
+        self.seen.insert(fingerprint);
+        let expires = now + Nanos::from(2 * window + 1) * SECOND;
+        self.expiry[usize::from(window > 5)].push_back((expires, fingerprint));
+    }
+
+    pub fn expire(&mut self, now: Moment) {
+        for queue in &mut self.expiry {
+            while let Some((_, fingerprint)) = queue.pop_front_if(|(expires, _)| *expires <= now) {
+                self.seen.remove(&fingerprint);
+            }
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.seen.len()
+    }
+}

@@ -1,0 +1,88 @@
+//! Tells loss, reordering and duplicates apart by sequence number, across its wrap.
+
+/// A late datagram is told from a duplicate for this many datagrams back.
+const WINDOW: u32 = 1 << 16;
+const WORDS: usize = WINDOW as usize / 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// The highest so far, with `skipped` numbers missing before it.
+    Ahead {
+        skipped: u32,
+    },
+    /// Overtaken by others. `was_missing` is false if it precedes the first that arrived.
+    Late {
+        was_missing: bool,
+    },
+    Duplicate,
+}
+
+#[derive(Debug)]
+pub struct SequenceWindow {
+    highest: u32,
+    /// How far `highest` is above the first number that arrived; `None` before that.
+    span: Option<u64>,
+    /// While `span` is below this, a mark may remain in the window. A flow without gaps touches no bit.
+    marked_until: u64,
+    missing: Box<[u64; WORDS]>,
+}
+
+impl Default for SequenceWindow {
+    fn default() -> Self {
+        // Everything before the first arrival counts as not yet seen.
+        Self { highest: 0, span: None, marked_until: WINDOW.into(), missing: Box::new([u64::MAX; WORDS]) }
+    }
+}
+
+impl SequenceWindow {
+    pub fn highest(&self) -> u32 {
+        self.highest
+    }
+
+    #[inline]
+    pub fn accept(&mut self, sequence: u32) -> Order {
+        let Some(span) = self.span else {
+            (self.highest, self.span) = (sequence, Some(0));
+            self.take(sequence);
+            return Order::Ahead { skipped: 0 };
+        };
+        let step = sequence.wrapping_sub(self.highest);
+        if step.cast_signed() <= 0 {
+            let behind = step.wrapping_neg();
+            let unseen = behind >= WINDOW || self.take(sequence);
+            return if unseen {
+                Order::Late { was_missing: u64::from(behind) < span }
+            } else {
+                Order::Duplicate
+            };
+        }
+        let span = span + u64::from(step);
+        if step > 1 {
+            self.mark_missing(sequence, (step - 1).min(WINDOW));
+            self.marked_until = span + u64::from(WINDOW);
+        }
+        if span < self.marked_until {
+            self.take(sequence);
+        }
+        (self.highest, self.span) = (sequence, Some(span));
+        Order::Ahead { skipped: step - 1 }
+    }
+
+    /// Clears the mark of `sequence`, and says whether it had one.
+    #[inline]
+    fn take(&mut self, sequence: u32) -> bool {
+        let (word, bit) = (&mut self.missing[(sequence % WINDOW / 64) as usize], 1 << (sequence % 64));
+        let marked = *word & bit != 0;
+        *word &= !bit;
+        marked
+    }
+
+    fn mark_missing(&mut self, end: u32, mut count: u32) {
+        let mut at = end.wrapping_sub(count);
+        while count > 0 {
+            let run = count.min(64 - at % 64);
+            self.missing[(at % WINDOW / 64) as usize] |= (u64::MAX >> (64 - run)) << (at % 64);
+            (at, count) = (at.wrapping_add(run), count - run);
+        }
+    }
+}

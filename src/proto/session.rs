@@ -1,0 +1,50 @@
+//! The contract between a running test and whatever carries its packets.
+
+use crate::units::Moment;
+use crate::wire::Reject;
+use crate::wire::load::LoadBurst;
+
+/// Congestion Experienced; also the mask of the ECN field.
+pub const ECN_CE: u8 = 3;
+pub const ECT_0: u8 = 2;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Datagram<'a> {
+    /// At least every PDU header; a Load PDU's filler may be cut off.
+    pub payload: &'a [u8],
+    /// The UDP payload's length as it arrived.
+    pub len: u32,
+    pub arrived: Moment,
+    pub ecn: u8,
+    /// How many of this flow's datagrams our own host may have dropped just before this one.
+    pub dropped_before: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    pub time: Moment,
+    /// Every datagram that arrived before this has been handed over. It lags `time` under a backlog.
+    pub settled: Moment,
+}
+
+pub trait Outlet {
+    /// Queues the burst's first PDUs and says how many. The rest were not sent.
+    fn send_loads(&mut self, burst: &LoadBurst) -> u32;
+
+    fn send(&mut self, pdu: &[u8]) -> bool;
+}
+
+/// When a session wants its next `poll`, after a datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wake {
+    AsPlanned,
+    Now,
+}
+
+/// One end of a connection's data phase. Neither method allocates, locks or blocks.
+pub trait Session: Send {
+    fn receive(&mut self, datagram: &Datagram<'_>) -> Result<Wake, Reject>;
+
+    /// Sends what is due. Gives the next deadline, or `None` when the session is over.
+    fn poll(&mut self, now: Now, outlet: &mut dyn Outlet) -> Option<Moment>;
+}

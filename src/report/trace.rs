@@ -1,0 +1,60 @@
+//! The lines of a per-packet trace.
+
+use std::io::{self, Write};
+
+use crate::proto::journal::TraceRecord;
+use crate::proto::tally::whole_millis;
+use crate::units::{MICRO, MILLI, SECOND, WallTime};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TraceLayout {
+    Ours,
+    /// OB-UDPST's export file: every packet, or only those that give a round-trip time.
+    Udpst {
+        every_packet: bool,
+    },
+}
+
+fn unix(time: WallTime) -> String {
+    format!("{}.{:06}", time.0 / SECOND, time.0 % SECOND / MICRO)
+}
+
+impl TraceLayout {
+    pub fn header(self) -> &'static str {
+        match self {
+            Self::Ours => "flow,sequence,payload_bytes,ecn,sent_unix_ns,arrived_unix_ns,rtt_ns",
+            Self::Udpst { .. } => {
+                "SeqNo,PayLoad,ECNValue,SrcTxTime,DstRxTime,OWD,IntfMbps,IntfMbpsAlt,RTTTxTime,RTTRxTime,RTTRespDelay,RTT,StatusLoss"
+            }
+        }
+    }
+
+    pub fn write(self, sink: &mut impl Write, record: &TraceRecord) -> io::Result<()> {
+        let TraceRecord { flow, sequence, payload_len, ecn, sent, arrived, round_trip } = *record;
+        match self {
+            Self::Ours => {
+                let rtt = round_trip.map(|trip| trip.time.to_string()).unwrap_or_default();
+                writeln!(sink, "{flow},{sequence},{payload_len},{ecn},{},{},{rtt}", sent.0, arrived.0)
+            }
+            Self::Udpst { every_packet: false } if round_trip.is_none() => Ok(()),
+            Self::Udpst { .. } => {
+                let one_way = arrived.0.wrapping_sub(sent.0).cast_signed() / MILLI as i64;
+                let trip = round_trip.map_or(",,,,".to_owned(), |trip| {
+                    let (delay, time) = (whole_millis(trip.response_delay), whole_millis(trip.time));
+                    format!(
+                        "{},{},{delay},{time},{}",
+                        unix(trip.status_sent),
+                        unix(arrived),
+                        trip.status_errors
+                    )
+                });
+                writeln!(
+                    sink,
+                    "{sequence},{payload_len},{ecn},{},{},{one_way},,,{trip}",
+                    unix(sent),
+                    unix(arrived)
+                )
+            }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! A snapshot as Prometheus metrics. Every label value is one of our own words, never a user's.
+
+use std::sync::atomic::AtomicU64;
+
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+use super::snapshot::{Counts, Snapshot, WorkerView};
+
+pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+type Labels = Vec<(&'static str, String)>;
+type Samples = Vec<(Labels, f64)>;
+
+struct Page(Registry);
+
+impl Page {
+    fn counter(&mut self, name: &str, help: &str, samples: Samples) {
+        let family = Family::<Labels, Counter<f64, AtomicU64>>::default();
+        samples.iter().for_each(|(labels, value)| _ = family.get_or_create(labels).inc_by(*value));
+        self.0.register(name, help, family);
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, samples: Samples) {
+        let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
+        samples.iter().for_each(|(labels, value)| _ = family.get_or_create(labels).inc_by(*value));
+        self.0.register(name, help, family);
+    }
+}
+
+fn one(value: u64) -> Samples {
+    vec![(Vec::new(), value as f64)]
+}
+
+fn by(label: &'static str, counts: &Counts) -> Samples {
+    counts.iter().map(|(name, &count)| (vec![(label, name.clone())], count as f64)).collect()
+}
+
+fn by_direction(value: impl Fn(&str) -> f64) -> Samples {
+    ["downstream", "upstream"]
+        .map(|direction| (vec![("direction", direction.to_owned())], value(direction)))
+        .into()
+}
+
+pub fn render(state: &Snapshot) -> String {
+    let mut page = Page(Registry::with_prefix("udpstx"));
+    let workers = |value: fn(&WorkerView) -> f64| -> Samples {
+        state
+            .workers
+            .iter()
+            .enumerate()
+            .map(|(index, worker)| (vec![("worker", index.to_string())], value(worker)))
+            .collect()
+    };
+    let running =
+        |direction: &str| state.tests.iter().filter(|test| test.direction == direction).collect::<Vec<_>>();
+    let info = vec![
+        ("version", state.version.clone()),
+        ("datapath", state.datapath.clone()),
+        ("timestamps", state.timestamps.clone()),
+    ];
+    page.gauge("info", "The version, data path and source of timestamps", vec![(info, 1.0)]);
+    page.gauge("draining", "Whether the server is shutting down", one(state.draining.into()));
+    page.gauge("reload_failed", "Whether the last reload was refused", one(state.reload_failed.into()));
+    page.gauge(
+        "connections",
+        "Connections that are running a test",
+        by_direction(|each| running(each).len() as f64),
+    );
+    page.gauge("max_connections", "The limit on connections", one(state.max_connections as u64));
+    let delivered = by_direction(|each| {
+        running(each).iter().filter_map(|test| test.mbps).fold(0.0, |sum, mbps| sum + mbps * 1e6)
+    });
+    page.gauge(
+        "delivered_bits_per_second",
+        "What running tests delivered in their last sub-interval",
+        delivered,
+    );
+    let reserved = by_direction(|each| {
+        1e6 * if each == "upstream" { state.held.upstream_mbps } else { state.held.downstream_mbps }
+    });
+    page.gauge("reserved_bits_per_second", "Bandwidth that connections have reserved", reserved);
+
+    let finished = state.finished.iter().map(|each| {
+        let labels = vec![
+            ("protocol", each.protocol.clone()),
+            ("direction", each.direction.clone()),
+            ("outcome", each.outcome.clone()),
+        ];
+        (labels, each.count as f64)
+    });
+    page.counter("tests", "Connections whose test has ended", finished.collect());
+    page.counter("results", "Results by what limited them", by("limited_by", &state.limited_by));
+    page.counter("refusals", "Sound requests that were turned down", by("reason", &state.refusals));
+    page.counter("dropped_datagrams", "Datagrams that were not fit to use", by("reason", &state.drops));
+    page.counter(
+        "host_drops",
+        "Test datagrams that this host failed to carry",
+        by("place", &state.host_drops),
+    );
+    page.counter(
+        "unusual_frames",
+        "Frames from a peer that left work to a NIC",
+        by("kind", &state.unusual_frames),
+    );
+    page.counter("abandoned_setups", "Connections that were never activated", one(state.abandoned_setups));
+    page.counter("socket_fallbacks", "Connections that XDP could not carry", one(state.socket_fallbacks));
+    page.counter(
+        "stalls",
+        "Times that a sender was not run for longer than it may catch up",
+        one(state.stalls),
+    );
+    page.counter("lost_results", "Lines that the result log could not keep", one(state.lost_results));
+    page.counter("worker_cpu_seconds", "Processor time", workers(|worker| worker.cpu_seconds));
+    page.counter("sent_packets", "Test datagrams sent", workers(|worker| worker.sent_packets as f64));
+    page.counter("sent_bytes", "UDP payload sent", workers(|worker| worker.sent_bytes as f64));
+    page.counter(
+        "received_packets",
+        "Test datagrams received",
+        workers(|worker| worker.received_packets as f64),
+    );
+    page.counter("received_bytes", "UDP payload received", workers(|worker| worker.received_bytes as f64));
+
+    let mut text = String::new();
+    // Writing to a string cannot fail.
+    let _ = encode(&mut text, &page.0);
+    // An empty label set is valid, but older versions of Prometheus refuse it.
+    text.replace("{} ", " ")
+}

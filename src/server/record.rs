@@ -1,0 +1,146 @@
+//! What the server knows of one running test, and its record when it has ended.
+
+use std::sync::Arc;
+
+use log::info;
+use serde_json::{Value, json};
+
+use super::result_log::FORMAT_VERSION;
+use super::snapshot::{TestView, Totals};
+use crate::datapath::{Carriage, Carrier, StampSource};
+use crate::mbm::finding::Finding;
+use crate::mbm::plan::Spec;
+use crate::proto::admission::ConnectionId;
+use crate::proto::journal::Journal;
+use crate::proto::lifecycle::Ending;
+use crate::proto::params::{Terms, Workload};
+use crate::report::analysis::{Analysis, Method};
+use crate::report::measurement::{FlowRecord, Measurement};
+use crate::report::verdict::Verdict;
+use crate::report::{mbps, rounded, timestamp};
+use crate::sys::clock;
+use crate::units::{Moment, millis, seconds};
+use crate::wire::dialect::Dialect;
+use crate::wire::envelope::{AuthMode, Side};
+use crate::wire::setup::Membership;
+
+pub struct Running {
+    pub id: ConnectionId,
+    flow: FlowRecord,
+    dialect: Dialect,
+    mode: AuthMode,
+    membership: Membership,
+    /// Its id and name.
+    key: Option<(u8, Option<String>)>,
+    carrier: Carrier,
+    began: Moment,
+}
+
+impl Running {
+    pub fn new(
+        id: ConnectionId,
+        terms: &Terms,
+        membership: Membership,
+        key: Option<(u8, Option<String>)>,
+        carriage: &Carriage,
+        journal: Arc<Journal>,
+    ) -> Self {
+        let began = clock::now();
+        let flow = FlowRecord::new(terms, carriage.local, carriage.remote, began, journal);
+        Self {
+            id,
+            flow,
+            dialect: terms.envelope.dialect,
+            mode: terms.envelope.mode,
+            membership,
+            key,
+            carrier: carriage.carrier,
+            began,
+        }
+    }
+
+    pub fn request_stop(&self) {
+        self.flow.journal.request_stop();
+    }
+
+    fn search(&self) -> &'static str {
+        match self.flow.params.workload {
+            Workload::Search { .. } => self.flow.params.algorithm.into(),
+            Workload::FixedRow(_) | Workload::Exact(_) => "fixed",
+            Workload::Mbm(_) => "mbm",
+        }
+    }
+
+    pub fn view(&self, now: Moment) -> TestView {
+        let latest = self.flow.journal.sub_intervals().flatten().next_back();
+        TestView {
+            client: self.flow.remote,
+            protocol: self.dialect.to_string(),
+            direction: self.flow.params.direction.to_string(),
+            search: self.search().to_owned(),
+            datapath: self.carrier.to_string(),
+            elapsed_seconds: rounded(seconds(now.since(self.began)), 1),
+            duration_seconds: self.flow.params.duration_s,
+            mbps: latest.map(|sub_interval| mbps(sub_interval.rate(self.flow.ip_overhead))),
+        }
+    }
+
+    /// Counts and logs the test, and gives its line for the result log. `docs/operations.md` lists the keys.
+    pub fn finish(self, stamps: Option<StampSource>, totals: &mut Totals) -> Value {
+        let measurement = Measurement::of_flow(self.flow.clone());
+        let analysis = Analysis::new(&measurement, &Method::default());
+        let limit = Verdict::new(&measurement, &analysis, Side::Server).map(|verdict| verdict.limit);
+        let (params, incidents, whole) =
+            (&self.flow.params, measurement.incidents(), analysis.whole.as_ref());
+        let outcome: &str = self.flow.ending().unwrap_or(Ending::PeerSilent).into();
+        let max = analysis.max_rate().map(mbps);
+        totals.count_test([self.dialect.into(), params.direction.into(), outcome], limit, incidents);
+        info!(
+            client:% = self.flow.remote, protocol:% = self.dialect, direction:% = params.direction, search = self.search(),
+            outcome, max_mbps = max.unwrap_or(0.0), limited_by = limit.map_or("unknown", Into::into), datapath:% = self.carrier;
+            "test finished"
+        );
+        let mbm = match params.workload {
+            Workload::Mbm(words) => Spec::from_words(words).zip(self.flow.journal.evidence()),
+            _ => None,
+        };
+        let (key_id, key_name) = self.key.clone().unzip();
+        json!({
+            "format_version": FORMAT_VERSION,
+            "began": timestamp(measurement.began()),
+            "ended": timestamp(measurement.ended()),
+            "client": self.flow.remote,
+            "server": self.flow.local,
+            "protocol": self.dialect.to_string(),
+            "auth_mode": self.mode as u8,
+            "key_id": key_id,
+            "key_name": key_name,
+            "test_id": self.membership.ident,
+            "flow": self.membership.index,
+            "flows": self.membership.count.max(1),
+            "direction": params.direction.to_string(),
+            "search": self.search(),
+            "duration_s": params.duration_s,
+            "sub_interval_ms": params.sub_interval_ms,
+            "dscp": params.tos >> 2,
+            "datapath": self.carrier.to_string(),
+            "timestamps": stamps.map(<&str>::from),
+            "outcome": outcome,
+            "valid": analysis.impossible_intervals == 0 && self.flow.journal.reached_end(),
+            "limited_by": limit.map(<&str>::from),
+            "max_mbps": max,
+            "qualified_max_mbps": whole.and_then(|whole| whole.qualified_max).map(|max| mbps(max.rate)),
+            "loss_ratio": whole.map(|whole| rounded(whole.total.loss_ratio(), 9)),
+            "min_rtt_ms": whole.and_then(|whole| whole.last.minima.round_trip).map(|rtt| rounded(millis(rtt), 3)),
+            "host_drops": whole.map_or(0, |whole| whole.total.host_drops),
+            "unsent": incidents.unsent,
+            "stalls": incidents.stalls,
+            "sub_interval_mbps": analysis.intervals.iter().map(|interval| mbps(interval.rate)).collect::<Vec<_>>(),
+            "sender_mbps": measurement.sender_rates().into_iter().map(mbps).collect::<Vec<_>>(),
+            "mbm": mbm.map(|(spec, evidence)| json!({
+                "test": spec.test.to_string(),
+                "finding": Finding::from_repr(evidence.finding).map(<&str>::from),
+            })),
+        })
+    }
+}

@@ -1,0 +1,68 @@
+//! The socket of one connection.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+
+use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET};
+use socket2::{Domain, Socket, Type};
+
+use super::sockopt;
+use crate::wire::frame::{Route, ip_overhead};
+
+const BUFFER_BYTES: i32 = 8 << 20;
+
+/// A socket that never blocks, sets DF, and takes only its own address family.
+pub fn bind(address: SocketAddr, hop_limit: u8) -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    // PROBE sets DF and ignores ICMP's word on the path's MTU, as frames sent through XDP do.
+    if address.is_ipv4() {
+        socket.set_ttl_v4(hop_limit.into())?;
+        sockopt::set(socket.as_raw_fd(), IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)?;
+    } else {
+        socket.set_only_v6(true)?;
+        socket.set_unicast_hops_v6(hop_limit.into())?;
+        sockopt::set(socket.as_raw_fd(), IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+/// Ties a socket to its peer, and gives the route there.
+pub fn connect(socket: &UdpSocket, peer: SocketAddr) -> io::Result<Route> {
+    socket.connect(peer)?;
+    let (level, name) =
+        if peer.is_ipv4() { (IPPROTO_IP, libc::IP_MTU) } else { (IPPROTO_IPV6, libc::IPV6_MTU) };
+    Ok(Route {
+        mtu: sockopt::get(socket.as_raw_fd(), level, name)?.cast_unsigned(),
+        ip_overhead: ip_overhead(peer.ip()),
+    })
+}
+
+/// Throws away what has queued up, within reason.
+pub fn discard_queued(socket: &UdpSocket) {
+    (0..4096).map_while(|_| socket.recv(&mut []).ok()).for_each(drop);
+}
+
+pub fn grow_receive_buffer(socket: &UdpSocket) -> io::Result<()> {
+    sockopt::grow_buffer(socket.as_raw_fd(), libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, BUFFER_BYTES)
+}
+
+/// Readies a socket to carry a test's load: marking, large buffers, and stamps, drop counts and ECN on receipt.
+pub fn prepare_for_load(socket: &UdpSocket, tos: u8) -> io::Result<()> {
+    let fd = socket.as_raw_fd();
+    let (level, mark, report_mark) = match socket.local_addr()? {
+        SocketAddr::V4(_) => (IPPROTO_IP, libc::IP_TOS, libc::IP_RECVTOS),
+        SocketAddr::V6(_) => (IPPROTO_IPV6, libc::IPV6_TCLASS, libc::IPV6_RECVTCLASS),
+    };
+    sockopt::set(fd, level, mark, tos.into())?;
+    sockopt::set(fd, level, report_mark, 1)?;
+    grow_receive_buffer(socket)?;
+    sockopt::grow_buffer(fd, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, BUFFER_BYTES / 4)?;
+    // A kernel without one of these still carries the test, more slowly or less exactly.
+    let stamps = libc::SOF_TIMESTAMPING_RX_SOFTWARE | libc::SOF_TIMESTAMPING_SOFTWARE;
+    let _ = sockopt::set(fd, SOL_SOCKET, libc::SO_TIMESTAMPING, stamps.cast_signed());
+    let _ = sockopt::set(fd, SOL_SOCKET, libc::SO_RXQ_OVFL, 1);
+    let _ = sockopt::set(fd, libc::SOL_UDP, libc::UDP_GRO, 1);
+    Ok(())
+}

@@ -1,0 +1,239 @@
+//! Ethernet, IP and UDP around a PDU, for the data path that bypasses the kernel's stack.
+
+use std::net::{IpAddr, SocketAddr};
+
+use etherparse::{
+    EtherType, Ethernet2Header, IpNumber, Ipv4Header, Ipv6Header, SingleVlanHeader, UdpHeader, VlanId,
+};
+
+use super::load::{self, LoadBurst};
+use super::{Reject, checksum};
+
+/// A template covers this much of a frame: the longest headers, a Load header, and zeroes up to a cache line.
+pub const HEAD_LEN: usize = 128;
+
+const ETHERNET_LEN: usize = 14;
+const VLAN_LEN: usize = 4;
+const IPV4_LEN: usize = 20;
+const IPV6_LEN: usize = 40;
+const UDP_LEN: usize = 8;
+const UDP: u8 = 17;
+
+/// The IP and UDP header bytes of a datagram to or from `address`.
+pub fn ip_overhead(address: IpAddr) -> u32 {
+    (if address.is_ipv4() { IPV4_LEN } else { IPV6_LEN } + UDP_LEN) as u32
+}
+
+/// What the kernel knows of the way to a peer.
+#[derive(Clone, Copy, Debug)]
+pub struct Route {
+    pub mtu: u32,
+    /// IP and UDP header bytes.
+    pub ip_overhead: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkHeader {
+    pub source: [u8; 6],
+    pub destination: [u8; 6],
+    pub vlan: Option<u16>,
+}
+
+/// A flow's addresses and markings, as its sender sees them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IpFlow {
+    pub local: SocketAddr,
+    pub remote: SocketAddr,
+    pub tos: u8,
+    pub hop_limit: u8,
+}
+
+/// A flow's headers with zero lengths and checksums, and the partial sums that complete them.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Template {
+    ip_sum: u16,
+    udp_sum: u16,
+    ip_at: u8,
+    udp_at: u8,
+    head: [u8; HEAD_LEN],
+}
+
+impl Template {
+    /// `None` if the addresses are of different families or the VLAN is no valid one.
+    pub fn new(link: &LinkHeader, flow: &IpFlow) -> Option<Self> {
+        let (ether_type, ip, addresses) = match (flow.local.ip(), flow.remote.ip()) {
+            (IpAddr::V4(local), IpAddr::V4(remote)) => {
+                let mut header =
+                    Ipv4Header::new(0, flow.hop_limit, IpNumber::UDP, local.octets(), remote.octets())
+                        .ok()?;
+                header.dscp = (flow.tos >> 2).try_into().ok()?;
+                header.ecn = (flow.tos & 3).try_into().ok()?;
+                header.dont_fragment = true;
+                header.total_len = 0;
+                (EtherType::IPV4, header.to_bytes().to_vec(), 12..IPV4_LEN)
+            }
+            (IpAddr::V6(local), IpAddr::V6(remote)) => {
+                let header = Ipv6Header {
+                    traffic_class: flow.tos,
+                    next_header: IpNumber::UDP,
+                    hop_limit: flow.hop_limit,
+                    source: local.octets(),
+                    destination: remote.octets(),
+                    ..Ipv6Header::default()
+                };
+                (EtherType::IPV6, header.to_bytes().to_vec(), 8..IPV6_LEN)
+            }
+            _ => return None,
+        };
+        let outer_type = if link.vlan.is_some() { EtherType::VLAN_TAGGED_FRAME } else { ether_type };
+        let ethernet =
+            Ethernet2Header { source: link.source, destination: link.destination, ether_type: outer_type };
+        let mut bytes = ethernet.to_bytes().to_vec();
+        if let Some(id) = link.vlan {
+            let tag = SingleVlanHeader {
+                vlan_id: VlanId::try_new(id).ok()?,
+                ether_type,
+                ..SingleVlanHeader::default()
+            };
+            bytes.extend(tag.to_bytes());
+        }
+        let (source_port, destination_port) = (flow.local.port(), flow.remote.port());
+        let udp = UdpHeader { source_port, destination_port, length: 0, checksum: 0 }.to_bytes();
+        let (ip_at, udp_at) = (bytes.len() as u8, (bytes.len() + ip.len()) as u8);
+        bytes.extend(ip.iter().chain(&udp));
+        bytes.resize(HEAD_LEN, 0);
+        Some(Self {
+            ip_sum: checksum::fold(checksum::sum(&ip)),
+            udp_sum: checksum::fold(checksum::sum(&ip[addresses]) + checksum::sum(&udp) + u64::from(UDP)),
+            ip_at,
+            udp_at,
+            head: bytes.try_into().ok()?,
+        })
+    }
+
+    #[inline]
+    pub fn headers_len(&self) -> usize {
+        self.udp_at() + UDP_LEN
+    }
+
+    /// The bounds here and in `ip_at` change nothing, but let the compiler drop every index check.
+    #[inline]
+    fn udp_at(&self) -> usize {
+        usize::from(self.udp_at).min(ETHERNET_LEN + VLAN_LEN + IPV6_LEN)
+    }
+
+    #[inline]
+    fn ip_at(&self) -> usize {
+        usize::from(self.ip_at).min(ETHERNET_LEN + VLAN_LEN)
+    }
+
+    /// Writes the headers for a payload whose sum is `payload_sum`, and zeroes the rest of `head`.
+    #[inline]
+    pub fn write(&self, head: &mut [u8; HEAD_LEN], payload_len: usize, payload_sum: u64) {
+        *head = self.head;
+        let mut put = |at: usize, value: u16| head[at..at + 2].copy_from_slice(&value.to_be_bytes());
+        let (ip, udp) = (self.ip_at(), self.udp_at());
+        let udp_len = (UDP_LEN + payload_len) as u16;
+        if udp == ip + IPV4_LEN {
+            let total_len = udp_len.wrapping_add(IPV4_LEN as u16);
+            put(ip + 2, total_len);
+            put(ip + 10, !checksum::fold(u64::from(self.ip_sum) + u64::from(total_len)));
+        } else {
+            put(ip + 4, udp_len);
+        }
+        put(udp + 4, udp_len);
+        // The length counts twice: in the pseudo-header and in the UDP header.
+        put(
+            udp + 6,
+            checksum::finish_nonzero(u64::from(self.udp_sum) + 2 * u64::from(udp_len) + payload_sum),
+        );
+    }
+
+    /// Writes the head of the burst's `index`th frame. `filler_sum` is the sum of what follows the Load header.
+    #[inline]
+    pub fn write_load(&self, head: &mut [u8; HEAD_LEN], burst: &LoadBurst, index: u32, filler_sum: u64) {
+        let words = burst.header_words(index);
+        self.write(head, burst.payload_len(), checksum::sum_words(&words) + filler_sum);
+        let header = &mut head[self.headers_len()..][..load::HEADER_LEN];
+        for (place, word) in header.as_chunks_mut::<8>().0.iter_mut().zip(words) {
+            *place = word.to_be_bytes();
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct UdpFrame<'a> {
+    pub payload: &'a [u8],
+    pub ecn: u8,
+    /// The checksum held only the pseudo-header's sum: a sender on this host left the rest to a NIC.
+    pub unfinished_checksum: bool,
+}
+
+/// Finds the UDP payload of a frame and verifies its checksums.
+#[inline(always)]
+pub fn parse(frame: &[u8]) -> Result<UdpFrame<'_>, Reject> {
+    let (ethernet, mut packet) = frame.split_first_chunk::<ETHERNET_LEN>().ok_or(Reject::Malformed)?;
+    let mut ether_type = EtherType(u16::from_be_bytes([ethernet[12], ethernet[13]]));
+    if ether_type == EtherType::VLAN_TAGGED_FRAME {
+        let (tag, rest) = packet.split_first_chunk::<VLAN_LEN>().ok_or(Reject::Malformed)?;
+        (ether_type, packet) = (EtherType(u16::from_be_bytes([tag[2], tag[3]])), rest);
+    }
+    let ip = match ether_type {
+        EtherType::IPV4 => parse_ipv4(packet)?,
+        EtherType::IPV6 => parse_ipv6(packet)?,
+        _ => return Err(Reject::Malformed),
+    };
+    let header: &[u8; UDP_LEN] = ip.payload.first_chunk().ok_or(Reject::Malformed)?;
+    let udp_len = u16::from_be_bytes([header[4], header[5]]);
+    let datagram = ip.payload.get(..udp_len.into()).ok_or(Reject::Malformed)?;
+    let payload = datagram.get(UDP_LEN..).ok_or(Reject::Malformed)?;
+
+    let claimed = u16::from_be_bytes([header[6], header[7]]);
+    let pseudo_sum = ip.address_sum + u64::from(UDP) + u64::from(udp_len);
+    // IPv4 lets a sender leave the checksum out (RFC 768); IPv6 does not.
+    let sound = match claimed {
+        0 => ether_type == EtherType::IPV4,
+        _ => checksum::fold(pseudo_sum + checksum::sum(datagram)) == 0xFFFF,
+    };
+    if !sound && claimed != checksum::fold(pseudo_sum) {
+        return Err(Reject::Checksum);
+    }
+    Ok(UdpFrame { payload, ecn: ip.ecn, unfinished_checksum: !sound })
+}
+
+struct IpPacket<'a> {
+    payload: &'a [u8],
+    address_sum: u64,
+    ecn: u8,
+}
+
+#[inline(always)]
+fn sum_header(bytes: &[u8]) -> u64 {
+    bytes.as_chunks::<4>().0.iter().map(|word| u64::from(u32::from_be_bytes(*word))).sum()
+}
+
+#[inline(always)]
+fn parse_ipv4(packet: &[u8]) -> Result<IpPacket<'_>, Reject> {
+    let header: &[u8; IPV4_LEN] = packet.first_chunk().ok_or(Reject::Malformed)?;
+    let fragment = u16::from_be_bytes([header[6], header[7]]) & 0x3FFF != 0;
+    if header[0] != 0x45 || header[9] != UDP || fragment {
+        return Err(Reject::Malformed);
+    }
+    if checksum::fold(sum_header(header)) != 0xFFFF {
+        return Err(Reject::Checksum);
+    }
+    let total_len = usize::from(u16::from_be_bytes([header[2], header[3]]));
+    let payload = packet.get(IPV4_LEN..total_len).ok_or(Reject::Malformed)?;
+    Ok(IpPacket { payload, address_sum: sum_header(&header[12..]), ecn: header[1] & 3 })
+}
+
+#[inline(always)]
+fn parse_ipv6(packet: &[u8]) -> Result<IpPacket<'_>, Reject> {
+    let (header, rest) = packet.split_first_chunk::<IPV6_LEN>().ok_or(Reject::Malformed)?;
+    if header[0] >> 4 != 6 || header[6] != UDP {
+        return Err(Reject::Malformed);
+    }
+    let payload = rest.get(..u16::from_be_bytes([header[4], header[5]]).into()).ok_or(Reject::Malformed)?;
+    Ok(IpPacket { payload, address_sum: sum_header(&header[8..]), ecn: header[1] >> 4 & 3 })
+}

@@ -1,0 +1,176 @@
+use std::net::{IpAddr, Ipv4Addr};
+
+use udpstx::internals::proto::handshake::Failure;
+use udpstx::internals::proto::policy::{Limits, Refusal};
+use udpstx::internals::proto::rate_table::Row;
+use udpstx::internals::sim::{CLIENT_ADDRESS, TestId};
+use udpstx::internals::units::{MILLI, SECOND};
+use udpstx::internals::wire::dialect::Dialect;
+
+use crate::*;
+
+fn limited(limits: Limits) -> World {
+    World::new(1, Policy { limits, ..policy() }, DOWN, link(1000))
+}
+
+fn address(host: u8) -> IpAddr {
+    Ipv4Addr::new(192, 0, 2, host).into()
+}
+
+/// Starts a test and lets its handshake finish.
+fn begin(world: &mut World, address: IpAddr, proposals: &[Proposal]) -> TestId {
+    let test = world.start(address, proposals);
+    world.run_for(100 * MILLI);
+    test
+}
+
+fn refusal_code(world: &World, test: &TestId) -> Option<u8> {
+    match world.measurement(test) {
+        Ok(_) => None,
+        Err(Failure::SetupRefused { code, .. }) => Some(code),
+        Err(other) => panic!("{other:?}"),
+    }
+}
+
+#[test]
+fn connections_are_limited() {
+    let mut world = limited(Limits { max_connections: 2, ..Limits::default() });
+    let tests = [10, 11, 12].map(|host| begin(&mut world, address(host), &[fixed(DOWN, 1.0)]));
+    assert_eq!(tests.map(|test| refusal_code(&world, &test)), [None, None, Some(13)]);
+    assert_eq!(world.refusals, [Refusal::Connections]);
+}
+
+#[test]
+fn an_address_runs_one_test_however_many_flows_it_has() {
+    let mut world = limited(Limits::default());
+    let tests = [(10, 4), (10, 1), (11, 1)]
+        .map(|(host, flows)| begin(&mut world, address(host), &vec![fixed(DOWN, 1.0); flows]));
+    assert_eq!(tests.map(|test| refusal_code(&world, &test)), [None, Some(13), None]);
+    assert_eq!(world.refusals, [Refusal::TestsPerAddress]);
+}
+
+#[test]
+fn two_tests_that_set_up_at_once_from_one_address_do_not_both_run() {
+    let mut world = limited(Limits::default());
+    let tests = [(); 2].map(|()| world.start(CLIENT_ADDRESS, &[fixed(DOWN, 1.0)]));
+    world.finish();
+    assert_eq!(
+        tests.map(|test| world.measurement(&test).err()),
+        [None, Some(Failure::ActivationRefused { code: 2 })]
+    );
+}
+
+#[test]
+fn bandwidth_is_budgeted_in_each_direction_and_binds_the_test() {
+    let budget = Some(Rate::mbps(100));
+    let mut world = limited(Limits { downstream: budget, upstream: budget, ..Limits::default() });
+    let asks = [(DOWN, 60), (DOWN, 60), (UP, 60), (DOWN, 40), (DOWN, 0)].into_iter().zip(10..);
+    let tests: Vec<_> = asks
+        .map(|((direction, bandwidth), host)| {
+            begin(&mut world, address(host), &[Proposal { bandwidth, ..search(direction) }])
+        })
+        .collect();
+    assert_eq!(
+        Vec::from_iter(tests.iter().map(|test| refusal_code(&world, test))),
+        [None, Some(10), None, None, Some(9)]
+    );
+    world.finish();
+    assert_near(max_mbps(&world.measurement(&tests[0]).unwrap()), 60.0, 0.002);
+
+    world.gate.policy.limits.unstated = Some(Rate::mbps(25));
+    assert_near(max_mbps(&world.run(&[search(DOWN)]).unwrap()), 25.0, 0.002);
+}
+
+#[test]
+fn duration_rate_and_dscp_are_coerced() {
+    let mut world =
+        limited(Limits { max_duration_s: 2, max_rate: Rate::mbps(30), max_dscp: 10, ..Limits::default() });
+    for (asked, granted) in [(10, 10), (46, 0)] {
+        let measurement = world.run(&[with(fixed(DOWN, 500.0), |params| params.tos = asked << 2)]).unwrap();
+        assert_eq!((rates(&measurement), measurement.params().tos >> 2), (vec![30.0; 2], granted));
+    }
+}
+
+#[test]
+fn setups_beyond_the_limit_get_silence() {
+    let mut world = limited(Limits { setups_per_second: 5, ..Limits::default() });
+    let tests: Vec<_> = (10..30).map(|host| world.start(address(host), &[fixed(DOWN, 1.0)])).collect();
+    world.finish();
+    assert_eq!(
+        tests.iter().filter(|test| world.measurement(test).err() == Some(Failure::NoSetupResponse)).count(),
+        15
+    );
+    assert!(world.run(&[fixed(DOWN, 1.0)]).is_ok());
+}
+
+#[test]
+fn deny_wins_over_allow() {
+    let prefixes = |text: &str| vec![text.parse().unwrap()];
+    let mut world = limited(Limits {
+        allow: prefixes("192.0.2.0/25"),
+        deny: prefixes("192.0.2.64/26"),
+        ..Limits::default()
+    });
+    let tests = [1, 65, 129].map(|host| world.start(address(host), &[fixed(DOWN, 1.0)]));
+    world.finish();
+    assert_eq!(
+        tests.map(|test| world.measurement(&test).err()),
+        [None, Some(Failure::NoSetupResponse), Some(Failure::NoSetupResponse)]
+    );
+}
+
+#[test]
+fn a_subscriber_gets_row_0_or_a_search_unless_the_operator_opens_rates_to_all() {
+    let start = Workload::Search { start: Some(Row(50)) };
+    let granted = |workload, held, fixed_rates_for_all| {
+        let asked =
+            with(fixed(DOWN, 1.0), |params| (params.workload, params.held_sub_intervals) = (workload, held));
+        let run = limited(Limits { fixed_rates_for_all, ..Limits::default() })
+            .run(&[Proposal { key: Some(subscriber()), ..asked }]);
+        run.ok().map(|measurement| measurement.params().workload)
+    };
+    assert_eq!(granted(Workload::FixedRow(Row(0)), 0, false), Some(Workload::FixedRow(Row(0))));
+    assert_eq!(granted(start, 0, false), Some(Workload::Search { start: None }));
+    for (workload, held) in [(Workload::FixedRow(Row(1)), 0), (Workload::Exact(Rate::mbps(1)), 0), (start, 1)]
+    {
+        assert_eq!((granted(workload, held, false), granted(workload, held, true)), (None, Some(workload)));
+    }
+}
+
+#[test]
+fn a_version_that_is_off_is_told_ours() {
+    let mut world = limited(Limits::default());
+    let failure = world.run(&[Proposal { dialect: Dialect::V10, ..search(DOWN) }]).err();
+    assert_eq!(
+        (failure, world.refusals),
+        (Some(Failure::SetupRefused { code: 2, version: 20, unsigned: false }), vec![Refusal::Version])
+    );
+}
+
+#[test]
+fn the_next_test_can_start_at_once_even_if_the_stop_confirmation_was_lost() {
+    for direction in BOTH {
+        let mut world = limited(Limits { max_connections: 1, ..Limits::default() });
+        world.path(UP).outage = 4500 * MILLI..4540 * MILLI;
+        let first = world.start(CLIENT_ADDRESS, &[fixed(direction, 1.0)]);
+        world.run_for(4540 * MILLI);
+        assert!(
+            world.measurement(&first).unwrap().first().ending().is_some() && world.gate.census().running == 1
+        );
+        let second = begin(&mut world, CLIENT_ADDRESS, &[fixed(direction, 1.0)]);
+        assert_eq!(refusal_code(&world, &second), None);
+    }
+}
+
+#[test]
+fn a_draining_server_finishes_what_runs_and_refuses_the_rest() {
+    let mut world = limited(Limits::default());
+    let running = begin(&mut world, address(10), &[fixed(DOWN, 5.0)]);
+    world.gate.draining = true;
+    let late = begin(&mut world, address(11), &[fixed(DOWN, 5.0)]);
+    world.run_for(5 * SECOND);
+    assert_eq!(
+        (rates(&world.measurement(&running).unwrap()), refusal_code(&world, &late)),
+        (vec![5.0; 4], Some(13))
+    );
+}
