@@ -29,7 +29,6 @@ pub struct Driver {
     payload_len: u16,
     pattern: Box<dyn Stream + Send>,
     flight: Flight,
-    began: Moment,
     /// When the preamble ended.
     test_began: Option<Moment>,
     budget_end: Moment,
@@ -52,7 +51,6 @@ impl Driver {
             payload_len: (spec.mtu - terms.ip_overhead) as u16,
             pattern: stream_for(spec),
             flight: Flight::default(),
-            began: now,
             test_began: None,
             budget_end: now + terms.params.duration(),
             last_sent: now,
@@ -61,17 +59,16 @@ impl Driver {
         }
     }
 
-    /// Pairs of packets, which show the path's round-trip time and the bottleneck's speed.
-    fn preamble(&mut self, now: Moment) -> Want {
-        if self.flight.sent >= PREAMBLE {
-            return Want::nothing_until(Moment::NEVER);
-        }
-        let (packets, headway) = self.spec.rhythm();
-        let due = self.began + u64::from(self.flight.sent) * (headway / u64::from(packets)).min(100 * MILLI);
-        if now >= due {
-            Want { packets: 2 - self.flight.sent % 2, again: now }
-        } else {
-            Want::nothing_until(due)
+    /// One packet alone, for the path's round-trip time. Then pairs, for the bottleneck's speed.
+    fn preamble(&self, now: Moment) -> Want {
+        let (sent, (packets, headway)) = (self.flight.sent, self.spec.rhythm());
+        let due = self.last_sent + 2 * (headway / u64::from(packets)).min(100 * MILLI);
+        match sent {
+            0 if now < self.last_sent => Want::nothing_until(self.last_sent),
+            0 => Want { packets: 1, again: now },
+            _ if sent >= PREAMBLE || self.flight.ack.highest == 0 => Want::nothing_until(Moment::NEVER),
+            _ if now < due => Want::nothing_until(due),
+            _ => Want { packets: 2.min(PREAMBLE - sent), again: now },
         }
     }
 

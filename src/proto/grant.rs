@@ -98,7 +98,8 @@ pub(super) fn decide(
     };
     let journal = Journal::new(&params, sends_load && mbm.is_none());
     let session: Box<dyn Session> = if let Some(spec) = mbm {
-        mbm::session(now, spec, &terms, membership.ident, journal.clone()).ok_or(Refusal::NotOperator)?
+        mbm::session(now + LEAD_IN, spec, &terms, membership.ident, journal.clone())
+            .ok_or(Refusal::NotOperator)?
     } else if sends_load {
         let steering = Steering::Server(RateControl::new(now, &terms));
         Box::new(LoadSender::new(now + LEAD_IN, terms.clone(), steering, journal.clone()))

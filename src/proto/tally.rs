@@ -71,7 +71,8 @@ impl Spread {
         match wire.min.filter(|_| wire.count > 0) {
             Some(min) => Self {
                 min: from_millis(min),
-                max: from_millis(wire.max),
+                // The mean is finer than a millisecond, and can lie above the rounded maximum.
+                max: from_millis(wire.max).max(from_millis(wire.sum) / u64::from(wire.count)),
                 sum: from_millis(wire.sum),
                 count: wire.count.into(),
             },

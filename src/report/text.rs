@@ -50,8 +50,8 @@ pub fn phase_heading(kind: PhaseKind, measurement: &Measurement) -> String {
         "Loss %",
         "Reorder",
         "Dup",
-        "Delay var. ms",
-        "RTT ms"
+        "PDV avg/max ms",
+        "RTT min/max ms"
     )
 }
 
@@ -62,7 +62,7 @@ fn short_millis(span: u64) -> String {
 }
 
 fn mean_and_max(spread: &Spread) -> String {
-    format!("{} < {}", short_millis(spread.mean()), short_millis(spread.max()))
+    format!("{} / {}", short_millis(spread.mean()), short_millis(spread.max()))
 }
 
 pub fn interval_line(interval: &Interval) -> String {
@@ -78,7 +78,7 @@ pub fn interval_line(interval: &Interval) -> String {
         tally.reordered,
         tally.duplicated,
         mean_and_max(&tally.delay),
-        format!("{} - {}", short_millis(least), short_millis(most)),
+        format!("{} / {}", short_millis(least), short_millis(most)),
     );
     line + if interval.host_limited() { "*" } else { "" }
 }

@@ -10,7 +10,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 /// What starting the XDP data path needs, and why.
 pub const XDP_CAPABILITIES: [(Capability, &str); 5] = [
     (Capability::CAP_BPF, "load the XDP program and create its maps"),
-    (Capability::CAP_PERFMON, "let the verifier accept the program's pointer comparisons"),
+    (Capability::CAP_PERFMON, "load it without speculation barriers, which slow every packet"),
     (Capability::CAP_NET_ADMIN, "attach the program and turn on hardware timestamps"),
     (Capability::CAP_NET_RAW, "open AF_XDP sockets"),
     (Capability::CAP_IPC_LOCK, "lock the frame pools in memory"),

@@ -94,9 +94,8 @@ impl Steering {
             }
             program.set_flags(flags);
         }
-        let object = object
-            .load()
-            .context("cannot load the XDP program; it needs CAP_BPF, CAP_NET_ADMIN and CAP_PERFMON")?;
+        let object =
+            object.load().context("cannot load the XDP program; it needs CAP_BPF and CAP_NET_ADMIN")?;
         let map = |name: &str| -> Result<MapHandle> {
             Ok(MapHandle::try_from(
                 &object.maps().find(|map| map.name() == name).context("the XDP object lacks a map")?,

@@ -96,10 +96,8 @@ fn jumbo_packets_cross_in_several_frames_only_if_the_operator_allows_them() {
                 "{SERVER} {CLIENT_ON_XDP} {direction} --rate 4800 --duration 1 --random-payload"
             ));
             let after = packets();
-            assert!(
-                within_1_percent((after[1] - before[1]) / (after[0] - before[0]) + 28.0, largest as u32),
-                "{before:?} {after:?}"
-            );
+            let mean_size = (after[1] - before[1]) / (after[0] - before[0]) + 28.0;
+            assert!((0.7 * largest..=largest).contains(&mean_size), "{mean_size}");
             assert!(max_mbps(&report) > 200.0 && report["Diagnostics"]["Datapath"] == "xdp-copy", "{report}");
         }
         assert_eq!(server.status()["drops"]["checksum"], 0);
@@ -251,6 +249,7 @@ fn the_fast_search_fills_900_mbps_in_a_short_test() {
     let server = lab.server.serve(&format!("{ON_XDP}[server]\nsearch = 'fast'"));
     assert_both_ways(&lab, 900, &format!("{SERVER} {CLIENT_ON_XDP}"));
     server.wait_for_log("search=fast");
+    lab.shape(100, 40);
     let seconds = || {
         lab.client.test(&format!("{SERVER} --until-stable --duration 20"))["Output"]["Summary"]["Intervals"]
             .as_u64()

@@ -45,7 +45,8 @@ fn an_ordinary_user_with_the_units_capabilities_serves_on_xdp_and_then_holds_non
     }
     drop(server);
 
-    for left_out in &capabilities {
+    // Without CAP_PERFMON the program still loads, but with a speculation barrier after each of its stores.
+    for left_out in capabilities.iter().filter(|name| **name != "CAP_PERFMON") {
         let others: Vec<&str> = capabilities.iter().copied().filter(|name| name != left_out).collect();
         let server = with(&others).serve_with(&program, "[datapath]\ninterface = 'eth0'");
         assert!(server.process.stderr().contains("running on sockets"), "{left_out} is not needed");

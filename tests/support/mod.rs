@@ -6,6 +6,7 @@ pub mod lab;
 pub mod process;
 
 use std::collections::BTreeSet;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use serde_json::Value;
@@ -48,11 +49,12 @@ pub fn max_mbps(report: &Value) -> f64 {
 pub fn peer(version: &str) -> Option<String> {
     let path = std::env::var("PEERS").map(|folder| format!("{folder}/udpst-{version}")).ok();
     let found = path.filter(|path| std::path::Path::new(path).exists());
-    if found.is_none() {
+    static TOLD: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    if found.is_none() && TOLD.lock().unwrap().insert(version.to_owned()) {
         // Written past the test harness, which would hide it.
         let _ = std::io::Write::write_all(
             &mut std::io::stderr(),
-            format!("(no udpst-{version} in $PEERS, so it is left out)\n").as_bytes(),
+            format!("(no udpst-{version} in $PEERS, so everything that needs it is left out)\n").as_bytes(),
         );
     }
     found

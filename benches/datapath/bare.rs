@@ -1,0 +1,71 @@
+//! The least that AF_XDP can do on the cable: one loop sends the same frame, and another counts frames.
+
+use std::sync::Barrier;
+
+use udpstx::internals::datapath::Settings;
+use udpstx::internals::datapath::interface::socket_options;
+use udpstx::internals::sys::cpu;
+use udpstx::internals::sys::rings::Rings;
+use udpstx::internals::sys::steering::{AttachMode, Steering, Variant};
+use udpstx::internals::sys::xsk::Xsk;
+use udpstx::internals::wire::frame::{IpFlow, LinkHeader, Template};
+
+use crate::support::lab::Lab;
+use crate::support::now;
+
+const SECONDS: f64 = 2.0;
+
+fn flow() -> IpFlow {
+    IpFlow {
+        local: "198.18.1.1:5000".parse().unwrap(),
+        remote: "198.18.1.2:6000".parse().unwrap(),
+        tos: 0,
+        hop_limit: 1,
+    }
+}
+
+fn open(processor: usize) -> (Steering, Xsk) {
+    cpu::pin_thread(&[processor]).unwrap();
+    let mut steering = Steering::load(Variant::default()).unwrap();
+    steering.attach(nix::net::if_::if_nametoindex("eth0").unwrap(), AttachMode::Native).unwrap();
+    let socket = Xsk::bind("eth0", 0, socket_options(&Settings::default(), 1500, true)).unwrap();
+    steering.add_socket(0, socket.raw_fd()).unwrap();
+    steering.admit(flow().remote, flow().local, 1).unwrap();
+    (steering, socket)
+}
+
+/// Mbps of 1250-byte packets.
+pub fn run(lab: &Lab) -> f64 {
+    let ready = Barrier::new(2);
+    let send = || {
+        let ((_steering, mut socket), template) =
+            (open(0), Template::new(&LinkHeader::default(), &flow()).unwrap());
+        ready.wait();
+        let end = now() + SECONDS;
+        while now() < end {
+            for _ in 0..128 {
+                let Some(frame) = socket.queue(1264, false) else { break };
+                if std::mem::replace(frame.dirty, 1) == 0 {
+                    template.write(frame.bytes.first_chunk_mut().unwrap(), 1222, 0);
+                }
+            }
+            socket.flush();
+        }
+    };
+    let count = || {
+        let ((_steering, mut socket), mut frames) = (open(1), 0);
+        ready.wait();
+        let end = now() + SECONDS;
+        while now() < end {
+            match socket.receive(|_, _| {}) {
+                0 => std::thread::sleep(std::time::Duration::from_micros(100)),
+                batch => frames += batch,
+            }
+        }
+        frames as f64 * 1250.0 * 8.0 / SECONDS / 1e6
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| lab.inside("server", send));
+        lab.inside("client", count)
+    })
+}

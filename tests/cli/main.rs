@@ -1,0 +1,33 @@
+//! The program as its users run it, on loopback sockets.
+
+mod drop_in;
+mod mistakes;
+mod reports;
+mod running;
+#[path = "../support/mod.rs"]
+mod support;
+
+use support::process::{Host, Server};
+
+fn here() -> Host {
+    Host::default()
+}
+
+/// A server on a free port, and its address. `settings` begin within `[server]`.
+fn serve(settings: &str) -> (Server, String) {
+    let server = here().serve(&format!("[server]\nlisten = '127.0.0.1:0'\n{settings}"));
+    let address = format!("127.0.0.1:{}", server.port);
+    (server, address)
+}
+
+/// An address at which something listens and never answers.
+fn silent() -> (std::net::UdpSocket, String) {
+    let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_nonblocking(true).unwrap();
+    let address = socket.local_addr().unwrap().to_string();
+    (socket, address)
+}
+
+fn sample(name: &str) -> String {
+    std::fs::read_to_string(format!("{}/tests/vectors/reports/{name}", support::ROOT)).unwrap()
+}

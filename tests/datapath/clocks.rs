@@ -1,0 +1,45 @@
+use udpstx::internals::datapath::StampSource;
+use udpstx::internals::datapath::clock_fit::ClockFit;
+use udpstx::internals::datapath::exchange::Command;
+use udpstx::internals::sys::steering::Prefix;
+use udpstx::internals::units::{MILLI, Moment, SECOND};
+
+use crate::rig::*;
+
+/// A NIC's clock that is decades ahead and 40 ppm fast.
+fn nic_time(at: Moment) -> u64 {
+    1_800_000_000 * SECOND + at.0 + at.0 / 25_000
+}
+
+#[test]
+fn a_fast_noisy_clock_is_mapped_to_within_a_microsecond_also_after_a_step() {
+    let (mut fit, mut random) = (ClockFit::default(), fastrand::Rng::with_seed(1));
+    for sample in 0..200 {
+        let (at, step) = (START + sample * 250 * MILLI, if sample < 100 { 0 } else { 37 * SECOND });
+        let map = fit.add(at + random.u64(..600), nic_time(at + 300) - step);
+        let packet = at + 200 * MILLI;
+        let error = map.moment_of(nic_time(packet) - step).0.abs_diff(packet.0);
+        assert!(error < if sample % 100 < 2 { 10_000 } else { 1000 }, "{error} ns at sample {sample}");
+    }
+}
+
+#[test]
+fn hardware_stamps_become_arrival_times_and_implausible_ones_are_not_believed() {
+    let (mut rig, recorder, mut fit) = (Rig::new(1500), Recorder::default(), ClockFit::default());
+    let token = rig.launch(0, Box::new(recorder.clone()), template(None));
+    let arrival_of = |rig: &mut Rig, stamp| {
+        rig.steer(0, Prefix { stamp, hardware: true, ..prefix(token, 0) }, &frame(&[1; 100]));
+        rig.turn(0, START + 30 * MILLI);
+        recorder.take()[0].1
+    };
+    assert_eq!(arrival_of(&mut rig, nic_time(START)), START + 30 * MILLI, "there is no map yet");
+
+    fit.add(START.before(SECOND), nic_time(START.before(SECOND)));
+    rig.exchange.command(0, Command::NicClock(fit.add(START, nic_time(START))));
+    for offset in [MILLI, 2 * MILLI, 25 * MILLI] {
+        assert!(arrival_of(&mut rig, nic_time(START + offset)).0.abs_diff((START + offset).0) <= 1);
+    }
+    assert_eq!(arrival_of(&mut rig, nic_time(START) + 37 * SECOND), START + 30 * MILLI);
+    rig.turn(0, START + SECOND);
+    assert_eq!(rig.exchange.finished.pop().unwrap().inlet.stamp_source(), Some(StampSource::Hardware));
+}

@@ -1,0 +1,8 @@
+//! The data path at its seams, with synthetic frames, devices and clocks. This covers what a lab of veth
+//! devices cannot: NIC clocks, VLANs and bonds.
+
+mod allocation;
+mod clocks;
+mod devices;
+mod rig;
+mod workers;
