@@ -3,12 +3,14 @@
 use serde_json::Value;
 
 use crate::support::lab::{CLIENT_ON_XDP, Lab, ON_XDP, SERVER};
-use crate::support::process::{Host, Process};
+use crate::support::process::{Host, Process, finish};
 use crate::support::{SECRET, now, pause, peer};
 use crate::{bare, compare, contender};
 
 /// Each one's name, server settings and client options.
 const OURS: [(&str, &str, &str); 2] = [("udpstx, XDP", ON_XDP, CLIENT_ON_XDP), ("udpstx, sockets", "", "")];
+
+const INTERRUPT_MODERATION: [(&str, u32); 2] = [("napi_defer_hard_irqs", 2), ("gro_flush_timeout", 50_000)];
 
 pub fn pinned(lab: &Lab) -> (Host, Host) {
     (lab.server.through("taskset -c 0"), lab.client.through("taskset -c 1"))
@@ -41,6 +43,12 @@ fn iperf(server: &Host, client: &Host, reverse: &str) -> f64 {
 pub fn top_rates() {
     let lab = Lab::new("cable");
     let (server, client) = &pinned(&lab);
+    // With XDP attached, veth polls for each frame unless it is told to let them gather, as a NIC does.
+    for (host, (name, value)) in
+        [server, client].into_iter().flat_map(|host| INTERRUPT_MODERATION.map(|each| (host, each)))
+    {
+        finish(host.command("sh -c").arg(format!("echo {value} >/sys/class/net/eth0/{name}"))).succeeded();
+    }
     let mut contenders = vec![contender("Bare AF_XDP loops", || bare::run(&lab))];
     for (direction, flag, reverse) in [("down", "-d", "--reverse"), ("up", "-u", "")] {
         contenders.extend(OURS.map(|(name, settings, options)| {

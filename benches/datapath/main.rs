@@ -6,7 +6,14 @@ mod scale;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+use std::hint::black_box;
+
+use udpstx::internals::datapath::Settings;
+use udpstx::internals::datapath::interface::socket_options;
+use udpstx::internals::datapath::memory::MemoryRings;
 use udpstx::internals::doctor::ring_cost;
+use udpstx::internals::sys::cpu::checksum_sum;
+use udpstx::internals::sys::rings::Rings;
 
 /// A name, and a way to take one sample.
 type Contender<'a> = (String, Box<dyn Fn() -> f64 + 'a>);
@@ -50,6 +57,22 @@ fn compare(title: &str, decimals: usize, rounds: usize, contenders: &[Contender<
     }
 }
 
+/// What any receiver must pay: reading each frame of the same pool once, for its checksum.
+fn checksum_alone() -> f64 {
+    let (mut rings, mut elapsed, mut frames) =
+        (MemoryRings::new(socket_options(&Settings::default(), 1500, false)), 0.0, 0);
+    for round in 0..500 {
+        while let Some(frame) = rings.arrive(1280, false) {
+            frame[..if round == 0 { 1280 } else { 128 }].fill(round as u8);
+            frames += 1;
+        }
+        let began = support::now();
+        while rings.receive(|frame, _| _ = black_box(checksum_sum(frame))) > 0 {}
+        elapsed += support::now() - began;
+    }
+    1e9 * elapsed / f64::from(frames)
+}
+
 fn rings() {
     let costs = [("Send", ring_cost::send as fn(_) -> _), ("Receive", ring_cost::receive)]
         .into_iter()
@@ -57,7 +80,8 @@ fn rings() {
             [(1, "1 flow"), (1000, "1,000 flows")]
                 .map(|(flows, count)| contender(format!("{name}, {count}"), move || cost(flows).unwrap()))
         });
-    compare("Nanoseconds a packet, rings in memory", 1, 9, &costs.collect::<Vec<_>>());
+    let floor = contender("The checksum alone", checksum_alone);
+    compare("Nanoseconds a packet, rings in memory", 1, 21, &costs.chain([floor]).collect::<Vec<_>>());
 }
 
 fn main() {

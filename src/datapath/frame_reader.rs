@@ -76,10 +76,7 @@ fn unpack(
     let (arrived, source) = arrival_time(&prefix, now, clock);
     let mut arrival =
         Arrival { token: Token(prefix.token), number: prefix.number, len: 0, arrived, source, ecn: 0 };
-    let udp = match cpu::vectorized(
-        #[inline(always)]
-        || frame::parse(frame),
-    ) {
+    let udp = match frame::parse(frame, cpu::checksum_sum) {
         Ok(udp) => udp,
         Err(reject) => {
             counters.reject(reject);

@@ -99,10 +99,7 @@ impl<R: Rings> FrameWriter<'_, R> {
         let filler =
             self.noise.take(if burst.style.random_payload { burst.payload_len() - HEADER_LEN } else { 0 });
         let (mut head, headers_len) = ([0; HEAD_LEN], self.template.headers_len());
-        let filler_sum = cpu::vectorized(
-            #[inline(always)]
-            || checksum::sum(filler),
-        );
+        let filler_sum = cpu::checksum_sum(filler);
         self.template.write_load(&mut head, burst, index, filler_sum);
         queue_packet(self.rings, headers_len + burst.payload_len(), &head[..headers_len + HEADER_LEN], filler)
     }

@@ -7,6 +7,7 @@ use super::exchange::{Arrival, Exchange, Forwarded, SLOTS};
 use super::flow::{Flow, Link, Token};
 use super::wheel::Wheel;
 use crate::proto::session::Datagram;
+use crate::sys::cpu;
 use crate::sys::wait::Watchlist;
 use crate::units::Moment;
 use crate::wire::fields::MAX_PDU_LEN;
@@ -15,6 +16,7 @@ pub struct Roster {
     pub flows: Box<[Option<Box<Flow>>; SLOTS]>,
     pub wheel: Wheel,
     pub sockets: Watchlist,
+    pub count: usize,
     pub socket_flows: usize,
     exchange: Arc<Exchange>,
     /// This worker, and the bit of its interface.
@@ -35,6 +37,7 @@ impl Roster {
             flows: flows.try_into().map_err(|_| std::io::ErrorKind::OutOfMemory)?,
             wheel: Wheel::new(now),
             sockets: Watchlist::new()?,
+            count: 0,
             socket_flows: 0,
             to_wake: Vec::with_capacity(exchange.mailboxes.len()),
             exchange,
@@ -47,6 +50,14 @@ impl Roster {
         self.flows[token.slot()].as_deref_mut().filter(|flow| flow.token == token)
     }
 
+    /// Fetches the next flow's session, and the flow after that, in which the next pointer lies.
+    #[inline]
+    pub fn prefetch_next(&self) {
+        let mut upcoming = self.wheel.ready().filter_map(|slot| self.flows[slot].as_deref());
+        upcoming.next().into_iter().for_each(|flow| cpu::prefetch_lines(&*flow.inlet.session, 4));
+        upcoming.next().into_iter().for_each(|flow| cpu::prefetch_lines(flow, 3));
+    }
+
     pub fn adopt(&mut self, token: Token) {
         let Some(flow) = self.exchange.unpark(token) else { return };
         if let Link::Socket(link) = &flow.link {
@@ -54,6 +65,7 @@ impl Roster {
             let _ = self.sockets.add(&link.socket, token.0.into());
             self.socket_flows += 1;
         }
+        self.count += 1;
         self.flows[token.slot()] = Some(flow);
         self.wheel.make_ready(token.slot());
     }
@@ -64,10 +76,11 @@ impl Roster {
             self.sockets.remove(&link.socket);
             self.socket_flows -= 1;
         }
+        self.count -= 1;
         self.exchange.finish(flow);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn dispatch(&mut self, arrival: &Arrival, payload: Option<&[u8]>, counters: &WorkerCounters) {
         if self.flow(arrival.token).is_none() {
             self.find_owner(arrival, payload.unwrap_or_default());

@@ -91,15 +91,19 @@ impl Wheel {
         None
     }
 
-    /// The slot that `pop` would give.
+    /// The slots that `pop` would give.
     #[inline]
-    pub fn first_ready(&self) -> Option<usize> {
-        Some(self.links[SLOTS + READY].next as usize).filter(|&slot| slot < SLOTS)
+    pub fn ready(&self) -> impl Iterator<Item = usize> {
+        let mut node = SLOTS + READY;
+        std::iter::from_fn(move || {
+            node = self.links[node].next as usize;
+            Some(node).filter(|&slot| slot < SLOTS)
+        })
     }
 
     #[inline]
     pub fn pop(&mut self) -> Option<usize> {
-        let slot = self.first_ready()?;
+        let slot = self.ready().next()?;
         self.cancel(slot);
         Some(slot)
     }

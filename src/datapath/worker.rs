@@ -27,6 +27,8 @@ const POLL_BUDGET: usize = 512;
 const LARGEST_PACKET_FRAMES: usize = 5;
 /// From this many packets in a turn, a stream is arriving.
 const STREAM: usize = 4;
+/// Beyond this many flows, their state no longer fits a processor's nearer caches.
+const CROWD: usize = 256;
 const LINK_DOWN_RETRY: Nanos = 10 * MILLI;
 /// How late the kernel may hand a socket a datagram that it has stamped, and how long a turn may take.
 const STAMP_SLACK: Nanos = 200 * MILLI;
@@ -143,10 +145,12 @@ impl<R: Rings> Worker<R> {
             self.read_sockets(now, &mailbox.counters, &mut intake);
         }
         self.settled = self.settled.max(intake.backlog_from.unwrap_or(now).min(now));
-        let answers_at_once = self.roster.wheel.first_ready().is_some();
+        let answers_at_once = self.roster.wheel.ready().next().is_some();
 
         self.roster.wheel.advance(now);
-        let ring_full = self.run_sessions(Now { time: now, settled: self.settled }, &mailbox.counters);
+        let crowded = self.roster.count > CROWD;
+        let ring_full =
+            self.run_sessions(Now { time: now, settled: self.settled, crowded }, &mailbox.counters);
         let mut retry = None;
         for queue in &mut self.queues {
             let flushed = queue.rings.flush();
@@ -164,7 +168,7 @@ impl<R: Rings> Worker<R> {
         self.napping = streaming && !answers_at_once;
         let deadline = self.roster.wheel.next_deadline().into_iter().chain(retry).min();
         if intake.backlog_from.is_some()
-            || (self.roster.wheel.first_ready().is_some() && !(ring_full && retry.is_some()))
+            || (self.roster.wheel.ready().next().is_some() && !(ring_full && retry.is_some()))
         {
             Pause::None
         } else if self.napping {
@@ -241,6 +245,7 @@ impl<R: Rings> Worker<R> {
         let (mut total, mut ring_full) = (Output::default(), false);
         for _ in 0..POLL_BUDGET {
             let Some(slot) = self.roster.wheel.pop() else { break };
+            self.roster.prefetch_next();
             let Some(flow) = self.roster.flows[slot].as_deref_mut() else { continue };
             let (noise, output) = (&mut self.noise, Output::default());
             let (deadline, output) = match (&mut flow.link, self.queues.len()) {

@@ -1,12 +1,15 @@
 //! Sends a sending-rate structure by deadline, with bounded catch-up.
 
 use super::shaper::{ASSUMED_OVERHEAD, MIN_PAYLOAD};
-use crate::units::{MICRO, Moment, Nanos};
+use crate::units::{MICRO, Moment, Nanos, TICK};
 use crate::wire::load::HEADER_LEN;
 use crate::wire::sending_rate::SendingRate;
 
 /// The most that one flow sends in a turn, so that flows share a busy worker.
 const TURN: u32 = 128;
+
+/// On a crowded worker, a flow that would send fewer each tick lets this many gather.
+const GATHERED: u32 = 4;
 
 /// Equal datagrams at a steady interval.
 #[derive(Clone, Copy, Debug)]
@@ -17,10 +20,13 @@ struct Train {
     burst: u32,
     owed: u32,
     most_owed: u32,
+    /// How long it may wait to gather a burst.
+    patience: u32,
 }
 
 impl Train {
-    const IDLE: Self = Self { next: Moment::NEVER, interval: 0, size: 0, burst: 0, owed: 0, most_owed: 0 };
+    const IDLE: Self =
+        Self { next: Moment::NEVER, interval: 0, size: 0, burst: 0, owed: 0, most_owed: 0, patience: 0 };
 
     fn set(&mut self, now: Moment, interval_us: u32, size: u32, burst: u32, catch_up: Nanos) {
         if interval_us == 0 || size == 0 || burst == 0 {
@@ -31,14 +37,17 @@ impl Train {
         let latest = if self.next == Moment::NEVER { now } else { now + interval.into() };
         let most_owed = burst.saturating_mul(1 + (catch_up / Nanos::from(interval)) as u32);
         let next = self.next.min(latest.up_to_tick());
-        *self = Self { next, interval, size, burst, owed: self.owed.min(most_owed), most_owed };
+        let patience =
+            if Nanos::from(interval) == TICK { (GATHERED.div_ceil(burst) - 1) * interval } else { 0 };
+        *self = Self { next, interval, size, burst, owed: self.owed.min(most_owed), most_owed, patience };
     }
 
     /// Adds what has come due, and gives the datagrams that are now too late to send.
     #[inline]
     fn accrue(&mut self, now: Moment) -> u64 {
         let (late, interval) = (now.since(self.next), Nanos::from(self.interval));
-        let rounds = if late < interval { 1 } else { late / interval + 1 };
+        // A division by a constant is far cheaper, and ticks are by far the most frequent.
+        let rounds = 1 + if interval == TICK { late / TICK } else { late / interval };
         self.next += rounds * interval;
         let owed = u64::from(self.owed).saturating_add(rounds.saturating_mul(self.burst.into()));
         self.owed = owed.min(self.most_owed.into()) as u32;
@@ -78,7 +87,7 @@ impl Pacer {
 
     /// Offers what is due to `send(payload_len, count)`, which says how many it took. Gives the next deadline.
     #[inline]
-    pub fn run(&mut self, now: Moment, mut send: impl FnMut(u16, u32) -> u32) -> Moment {
+    pub fn run(&mut self, now: Moment, crowded: bool, mut send: impl FnMut(u16, u32) -> u32) -> Moment {
         let mut deadline = Moment::NEVER;
         for train in &mut self.trains {
             if now >= train.next {
@@ -94,7 +103,11 @@ impl Pacer {
                 }
                 train.owed -= send(size.max(HEADER_LEN as u32) as u16, count).min(count);
             }
-            deadline = deadline.min(if train.owed > 0 { now } else { train.next });
+            deadline = deadline.min(if train.owed > 0 {
+                now
+            } else {
+                train.next + if crowded { train.patience.into() } else { 0 }
+            });
         }
         deadline
     }

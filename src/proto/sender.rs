@@ -187,7 +187,7 @@ impl Session for LoadSender {
     }
 
     fn poll(&mut self, now: Now, outlet: &mut dyn Outlet) -> Option<Moment> {
-        let now = now.time;
+        let Now { time: now, crowded, .. } = now;
         if now.since(self.expected) > self.catch_up && self.running {
             self.lifecycle.incidents.stalls += 1;
         }
@@ -200,7 +200,7 @@ impl Session for LoadSender {
             response_delay: Terms::response_delay(waited, self.extensions),
             ..self.load
         };
-        let deadline = self.pacer.run(now, |payload_len, count| {
+        let deadline = self.pacer.run(now, crowded, |payload_len, count| {
             load.payload_len = payload_len;
             let sent = outlet.send_loads(&LoadBurst::new(&load, count, self.style));
             load.sequence = load.sequence.wrapping_add(sent);

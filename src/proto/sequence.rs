@@ -29,8 +29,7 @@ pub struct SequenceWindow {
 
 impl Default for SequenceWindow {
     fn default() -> Self {
-        // Everything before the first arrival counts as not yet seen.
-        Self { highest: 0, span: None, marked_until: WINDOW.into(), missing: Box::new([u64::MAX; WORDS]) }
+        Self { highest: 0, span: None, marked_until: 0, missing: Box::new([0; WORDS]) }
     }
 }
 
@@ -43,13 +42,12 @@ impl SequenceWindow {
     pub fn accept(&mut self, sequence: u32) -> Order {
         let Some(span) = self.span else {
             (self.highest, self.span) = (sequence, Some(0));
-            self.take(sequence);
             return Order::Ahead { skipped: 0 };
         };
         let step = sequence.wrapping_sub(self.highest);
         if step.cast_signed() <= 0 {
             let behind = step.wrapping_neg();
-            let unseen = behind >= WINDOW || self.take(sequence);
+            let unseen = behind >= WINDOW || u64::from(behind) > span || self.take(sequence);
             return if unseen {
                 Order::Late { was_missing: u64::from(behind) < span }
             } else {

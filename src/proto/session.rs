@@ -25,6 +25,16 @@ pub struct Now {
     pub time: Moment,
     /// Every datagram that arrived before this has been handed over. It lags `time` under a backlog.
     pub settled: Moment,
+    /// So many flows share the worker that visiting one costs more than its packet.
+    pub crowded: bool,
+}
+
+impl Now {
+    /// On a worker that has nothing else to do.
+    #[cfg(feature = "internals")]
+    pub fn at(time: Moment) -> Self {
+        Self { time, settled: time, crowded: false }
+    }
 }
 
 pub trait Outlet {

@@ -293,7 +293,7 @@ impl World {
             let due = state.deadline.is_some_and(|deadline| deadline <= now);
             let Some(mut session) = state.session.take_if(|_| due) else { continue };
             let mut port = self.port(index, end);
-            let deadline = session.poll(Now { time: now, settled: now }, &mut port);
+            let deadline = session.poll(Now::at(now), &mut port);
             // Like a worker: timers fire on ticks, and a full ring is tried again at the next.
             let deadline = deadline.map(|at| if port.blocked { now + TICK } else { at });
             let deadline = deadline.map(|at| if at <= now { now } else { at.up_to_tick() });

@@ -1,33 +1,13 @@
 //! The Internet checksum (RFC 1071). A partial sum is a `u64` that is folded only at the end.
 
-/// The sum of big-endian 16-bit words. Written so that the compiler turns it into vector code.
-#[inline(always)]
+/// The sum of big-endian 16-bit words. `sys::cpu` has a faster one for whole packets.
+#[inline]
 pub fn sum(bytes: &[u8]) -> u64 {
-    const LANES: usize = 16;
-    // Lanes add whole 32-bit words and lose their carries; the sum of the high halves restores them.
-    // That holds for up to 128 KiB, twice the largest datagram.
-    let (mut whole, mut high) = ([0u32; LANES], [0u32; LANES]);
-    let (blocks, rest) = bytes.as_chunks::<{ 4 * LANES }>();
-    for block in blocks {
-        for (lane, word) in block.as_chunks::<4>().0.iter().enumerate() {
-            let word = u32::from_ne_bytes(*word);
-            whole[lane] = whole[lane].wrapping_add(word);
-            high[lane] = high[lane].wrapping_add(word >> 16);
-        }
-    }
-    let halves =
-        whole.iter().zip(&high).map(|(whole, high)| whole.wrapping_sub(high << 16).wrapping_add(*high));
-    let mut total = u64::from(halves.fold(0, u32::wrapping_add));
-
-    let (words, rest) = rest.as_chunks::<4>();
-    total += words.iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum::<u64>();
-    total += u64::from(u32::from_ne_bytes(match *rest {
-        [a] => [a, 0, 0, 0],
-        [a, b] => [a, b, 0, 0],
-        [a, b, c] => [a, b, c, 0],
-        _ => [0; 4],
-    }));
-    u16::from_be(fold(total)).into()
+    // The sum does not depend on the byte order, so the words are swapped only once, at the end.
+    let (words, rest) = bytes.as_chunks::<4>();
+    let last = u32::from_ne_bytes(std::array::from_fn(|at| rest.get(at).copied().unwrap_or(0)));
+    let total: u64 = words.iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum();
+    u16::from_be(fold(total + u64::from(last))).into()
 }
 
 #[inline]

@@ -129,7 +129,7 @@ impl Template {
     }
 
     /// Writes the headers for a payload whose sum is `payload_sum`, and zeroes the rest of `head`.
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, head: &mut [u8; HEAD_LEN], payload_len: usize, payload_sum: u64) {
         *head = self.head;
         let mut put = |at: usize, value: u16| head[at..at + 2].copy_from_slice(&value.to_be_bytes());
@@ -151,7 +151,7 @@ impl Template {
     }
 
     /// Writes the head of the burst's `index`th frame. `filler_sum` is the sum of what follows the Load header.
-    #[inline]
+    #[inline(always)]
     pub fn write_load(&self, head: &mut [u8; HEAD_LEN], burst: &LoadBurst, index: u32, filler_sum: u64) {
         let words = burst.header_words(index);
         self.write(head, burst.payload_len(), checksum::sum_words(&words) + filler_sum);
@@ -170,9 +170,9 @@ pub struct UdpFrame<'a> {
     pub unfinished_checksum: bool,
 }
 
-/// Finds the UDP payload of a frame and verifies its checksums.
+/// Finds the UDP payload of a frame and verifies its checksums. `sum` is `checksum::sum` or a faster equal.
 #[inline(always)]
-pub fn parse(frame: &[u8]) -> Result<UdpFrame<'_>, Reject> {
+pub fn parse(frame: &[u8], sum: impl Fn(&[u8]) -> u64) -> Result<UdpFrame<'_>, Reject> {
     let (ethernet, mut packet) = frame.split_first_chunk::<ETHERNET_LEN>().ok_or(Reject::Malformed)?;
     let mut ether_type = EtherType(u16::from_be_bytes([ethernet[12], ethernet[13]]));
     if ether_type == EtherType::VLAN_TAGGED_FRAME {
@@ -194,7 +194,7 @@ pub fn parse(frame: &[u8]) -> Result<UdpFrame<'_>, Reject> {
     // IPv4 lets a sender leave the checksum out (RFC 768); IPv6 does not.
     let sound = match claimed {
         0 => ether_type == EtherType::IPV4,
-        _ => checksum::fold(pseudo_sum + checksum::sum(datagram)) == 0xFFFF,
+        _ => checksum::fold(pseudo_sum + sum(datagram)) == 0xFFFF,
     };
     if !sound && claimed != checksum::fold(pseudo_sum) {
         return Err(Reject::Checksum);

@@ -2,6 +2,7 @@ use udpstx::internals::datapath::exchange::Command;
 use udpstx::internals::datapath::worker::Pause;
 use udpstx::internals::proto::rate_table::MtuOptions;
 use udpstx::internals::proto::shaper::Shaper;
+use udpstx::internals::sys::cpu::checksum_sum;
 use udpstx::internals::units::{MILLI, SECOND, TICK};
 use udpstx::internals::wire::dialect::Dialect;
 use udpstx::internals::wire::frame::parse;
@@ -100,7 +101,7 @@ fn frames_stay_sound_and_zero_filled_whatever_they_carried_before() {
     for tick in 0..100 {
         rig.turn(0, START + tick * TICK);
         for packet in rig.sent() {
-            let udp = parse(&packet).unwrap();
+            let udp = parse(&packet, checksum_sum).unwrap();
             assert!(
                 !udp.unfinished_checksum
                     && usize::from(Load::decode(Dialect::Rfc9946, udp.payload).unwrap().payload_len)

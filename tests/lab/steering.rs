@@ -5,6 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 use udpstx::internals::datapath::Settings;
 use udpstx::internals::datapath::interface::socket_options;
 use udpstx::internals::sys::clock;
+use udpstx::internals::sys::cpu::checksum_sum;
 use udpstx::internals::sys::rings::Rings;
 use udpstx::internals::sys::steering::{AttachMode, Prefix, Steering, Variant};
 use udpstx::internals::sys::xsk::Xsk;
@@ -96,7 +97,7 @@ fn the_stamping_program_runs_on_a_device_and_falls_back_to_the_kernels_clock() {
             1 == socket.receive(|bytes, _| {
                 let (prefix, rest) = Prefix::split(bytes).unwrap();
                 assert!(!prefix.hardware && (before..=clock::now().0).contains(&prefix.stamp), "{prefix:?}");
-                assert_eq!(frame::parse(rest).unwrap().payload, b"hello");
+                assert_eq!(frame::parse(rest, checksum_sum).unwrap().payload, b"hello");
             })
         });
     });

@@ -245,7 +245,7 @@ impl Outlet for Tape {
 }
 
 fn at(span: u64) -> Now {
-    Now { time: Moment(span), settled: Moment(span) }
+    Now::at(Moment(span))
 }
 
 fn datagram(payload: &[u8], len: u32, arrived: u64) -> Datagram<'_> {
@@ -310,7 +310,7 @@ fn received_late(sent: impl Fn(u64) -> u64) -> udpstx::internals::proto::journal
             .receive(&datagram(&LoadBurst::new(&load, 1, LoadStyle::default()).header(0), 1222, arrived))
             .unwrap();
         // The worker's clock is far ahead of the packets that it has got through.
-        receiver.poll(Now { time: Moment(1100 * MILLI), settled: Moment(arrived) }, &mut Tape::default());
+        receiver.poll(Now { settled: Moment(arrived), ..at(1100 * MILLI) }, &mut Tape::default());
     }
     receiver.poll(at(1200 * MILLI), &mut Tape::default());
     *journal.sub_interval(0).unwrap()

@@ -12,6 +12,7 @@ use udpstx::internals::proto::handshake::{Agreement, Handshake, Progress, Propos
 use udpstx::internals::proto::params::{Direction, TestParams};
 use udpstx::internals::proto::policy::Policy;
 use udpstx::internals::proto::session::{Datagram, Now, Outlet, Session};
+use udpstx::internals::sys::cpu::checksum_sum;
 use udpstx::internals::units::{MILLI, Moment, SECOND, WallClock};
 use udpstx::internals::wire::activation::Activation;
 use udpstx::internals::wire::dialect::Dialect;
@@ -94,7 +95,7 @@ fn exercise<'a>(session: &mut dyn Session, datagrams: impl Iterator<Item = &'a [
                 dropped_before: 0,
             });
         }
-        session.poll(Now { time, settled: time }, &mut Sink).is_some()
+        session.poll(Now::at(time), &mut Sink).is_some()
     };
     let mut time = START;
     for payload in datagrams.map(Some).chain([None]) {
@@ -189,7 +190,7 @@ pub fn mbm(bytes: &[u8]) {
 
 /// Whatever the fast parser takes, etherparse must read the same way.
 pub fn frame(bytes: &[u8]) {
-    let Ok(ours) = frame::parse(bytes) else { return };
+    let Ok(ours) = frame::parse(bytes, checksum_sum) else { return };
     let Ok(SlicedPacket { transport: Some(TransportSlice::Udp(theirs)), .. }) =
         SlicedPacket::from_ethernet(bytes)
     else {

@@ -5,6 +5,7 @@ use pnet::packet::ipv4::{self, Ipv4Flags, Ipv4Packet};
 use pnet::packet::ipv6::Ipv6Packet;
 use pnet::packet::udp::{self, UdpPacket};
 use pnet::packet::{Packet, vlan::VlanPacket};
+use udpstx::internals::sys::cpu::checksum_sum;
 use udpstx::internals::wire::frame::{self, HEAD_LEN, IpFlow, LinkHeader, Template};
 use udpstx::internals::wire::{Reject, checksum};
 
@@ -31,10 +32,10 @@ pub fn samples() -> Vec<Vec<u8>> {
 #[test]
 fn the_fast_parser_reads_etherparses_frames_with_or_without_padding() {
     for mut bytes in samples() {
-        assert_eq!(frame::parse(&bytes).unwrap().payload, b"a payload");
-        assert_eq!(frame::parse(&bytes[..bytes.len() - 1]), Err(Reject::Malformed));
+        assert_eq!(frame::parse(&bytes, checksum_sum).unwrap().payload, b"a payload");
+        assert_eq!(frame::parse(&bytes[..bytes.len() - 1], checksum_sum), Err(Reject::Malformed));
         bytes.extend([0xEE; 9]);
-        assert_eq!(frame::parse(&bytes).unwrap().payload, b"a payload");
+        assert_eq!(frame::parse(&bytes, checksum_sum).unwrap().payload, b"a payload");
     }
 }
 
@@ -42,11 +43,11 @@ fn the_fast_parser_reads_etherparses_frames_with_or_without_padding() {
 fn a_changed_payload_or_ipv4_header_fails_its_checksum() {
     for mut bytes in samples() {
         *bytes.last_mut().unwrap() ^= 1;
-        assert_eq!(frame::parse(&bytes), Err(Reject::Checksum));
+        assert_eq!(frame::parse(&bytes, checksum_sum), Err(Reject::Checksum));
     }
     let mut bytes = built_by_etherparse(false, false, b"x");
     bytes[14 + 8] ^= 1;
-    assert_eq!(frame::parse(&bytes), Err(Reject::Checksum));
+    assert_eq!(frame::parse(&bytes, checksum_sum), Err(Reject::Checksum));
 }
 
 #[test]
@@ -54,7 +55,7 @@ fn only_ipv4_may_leave_the_udp_checksum_out() {
     for (ipv6, at) in [(false, 40), (true, 60)] {
         let mut bytes = built_by_etherparse(ipv6, false, b"x");
         bytes[at..at + 2].fill(0);
-        assert_eq!(frame::parse(&bytes).is_ok(), !ipv6);
+        assert_eq!(frame::parse(&bytes, checksum_sum).is_ok(), !ipv6);
     }
 }
 
@@ -63,7 +64,7 @@ fn an_unfinished_checksum_is_taken_and_named() {
     let mut bytes = built_by_etherparse(false, false, b"a payload");
     let pseudo_header = [&bytes[26..34], &[0, 17], &bytes[38..40]].concat();
     bytes[40..42].copy_from_slice(&(!checksum::of(&pseudo_header)).to_be_bytes());
-    assert!(frame::parse(&bytes).unwrap().unfinished_checksum);
+    assert!(frame::parse(&bytes, checksum_sum).unwrap().unfinished_checksum);
 }
 
 #[test]
@@ -125,6 +126,6 @@ fn pnet_finds_our_headers_and_checksums_right() {
             (1000, 2000, expected)
         );
         assert_eq!((usize::from(datagram.get_length()), datagram.payload()), (8 + len, &payload[..]));
-        assert_eq!(frame::parse(&bytes).unwrap().ecn, 2);
+        assert_eq!(frame::parse(&bytes, checksum_sum).unwrap().ecn, 2);
     }
 }

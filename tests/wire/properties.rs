@@ -1,6 +1,7 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
+use udpstx::internals::sys::cpu::checksum_sum;
 use udpstx::internals::wire::checksum;
 
 use crate::recordings::{RECORDINGS, read};
@@ -65,7 +66,7 @@ proptest! {
 
     #[test]
     fn the_vector_checksum_equals_rfc_1071s(bytes in vec(prop_oneof![any::<u8>(), Just(0xFF)], 0..400)) {
-        prop_assert_eq!(checksum::of(&bytes), reference_checksum(&bytes));
+        prop_assert_eq!([checksum::of(&bytes), !checksum::fold(checksum_sum(&bytes))], [reference_checksum(&bytes); 2]);
     }
 }
 
@@ -73,5 +74,8 @@ proptest! {
 fn the_checksum_keeps_every_carry_of_the_largest_datagram() {
     let mut bytes = vec![0xFF; 65_535];
     bytes[7] = 3;
-    assert_eq!(checksum::of(&bytes), reference_checksum(&bytes));
+    assert_eq!(
+        [checksum::of(&bytes), !checksum::fold(checksum_sum(&bytes))],
+        [reference_checksum(&bytes); 2]
+    );
 }
