@@ -60,7 +60,7 @@ fn compare(title: &str, decimals: usize, rounds: usize, contenders: &[Contender<
 /// What any receiver must pay: reading each frame of the same pool once, for its checksum.
 fn checksum_alone() -> f64 {
     let (mut rings, mut elapsed, mut frames) =
-        (MemoryRings::new(socket_options(&Settings::default(), 1500, false)), 0.0, 0);
+        (MemoryRings::new(socket_options(&Settings::default(), 1500, true)), 0.0, 0);
     for round in 0..500 {
         while let Some(frame) = rings.arrive(1280, false) {
             frame[..if round == 0 { 1280 } else { 128 }].fill(round as u8);

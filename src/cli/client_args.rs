@@ -185,6 +185,10 @@ struct AnalysisArgs {
     /// The most reordering in it
     #[arg(long, value_name = "RATIO", value_parser = fraction(0.0..=1.0))]
     max_reordering: Option<f64>,
+    /// Count a packet as lost if it is this much later than the fastest (downstream)
+    #[arg(long, value_name = "MS", value_parser = values::span(MILLI, MILLI, MILLI..=10 * SECOND))]
+    #[arg(conflicts_with_all = ["up", "both"])]
+    tmax: Option<Nanos>,
     /// Send for this much longer at the start, and discard it
     #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = whole(SECOND, 0..=5u16))]
     preamble: u16,
@@ -315,6 +319,7 @@ impl ClientArgs {
             params,
             bandwidth: self.bandwidth.unwrap_or(0),
             max_rate: self.max_rate.unwrap_or(Rate::MAX),
+            tmax: analysis.tmax,
             header_checksums: self.header_checksums,
             offer_extensions: !self.no_extensions,
         };

@@ -56,6 +56,9 @@ impl Client {
     ) -> Result<(Measurement, Option<Problem>), Problem> {
         let mut bells = Watchlist::new().map_err(Problem::local)?;
         bells.add(self.datapath.bell(), 0).map_err(Problem::local)?;
+        let device_drops =
+            |datapath: &Datapath| datapath.counters().map(|counters| counters.send_drops.get()).sum::<u64>();
+        let dropped_before = device_drops(&self.datapath);
         let ident = fastrand::u16(1..u16::MAX - 256);
         let (flows, mut failures) = self.connect(proposals, ident, report)?;
         let interrupted = || self.interrupt.is_raised().then_some(Problem::Interrupted);
@@ -103,6 +106,11 @@ impl Client {
             }
         }
         watcher.phase_ended();
+        if let dropped @ 1.. = device_drops(&self.datapath) - dropped_before {
+            report.note(format!(
+                "This host's device dropped {dropped} frames after taking them. They are in the loss."
+            ));
+        }
         for flow in measurement.flows().iter().filter(|flow| flow.has_failed() && problem.is_none()) {
             report.note(format!("A flow to {} broke off; the others carried on.", flow.remote.ip()));
         }

@@ -103,6 +103,14 @@ impl ServerConfig {
             }
             self.warnings.extend(keys::exposure(path));
         }
+        if self.policy.keys.get(0).is_some_and(|key| key.operator)
+            && self.policy.dialects.iter().any(|dialect| !dialect.has_multi_connection())
+        {
+            self.warnings.push(
+                "key 0 is an operator's, and versions 8 and 9 let anyone who sees its use replay it"
+                    .to_owned(),
+            );
+        }
         match (self.policy.keys.0.is_empty(), self.no_auth) {
             (true, false) => anyhow::bail!(
                 "the server has no key. Make one with `udpstx keygen > keys.toml` and pass --key-file keys.toml, \

@@ -11,6 +11,9 @@ use crate::wire::checksum;
 use crate::wire::frame::{HEAD_LEN, Template};
 use crate::wire::load::{HEADER_LEN, LoadBurst};
 
+/// Load leaves this many frames free, so that a full ring costs no other test its Status PDUs.
+pub const RESERVED_FRAMES: usize = 32;
+
 /// Random bytes, from which each packet takes a stretch at random.
 pub struct Noise {
     bytes: Vec<u8>,
@@ -110,11 +113,15 @@ impl<R: Rings> Outlet for FrameWriter<'_, R> {
         let len = self.template.headers_len() + burst.payload_len();
         let mut queued = 0;
         if burst.style.random_payload || len > self.rings.frame_len() {
-            while queued < burst.count && self.queue_unusual_load(burst, queued) {
+            while queued < burst.count
+                && self.rings.room() > RESERVED_FRAMES
+                && self.queue_unusual_load(burst, queued)
+            {
                 queued += 1;
             }
         } else {
-            while queued < burst.count {
+            let count = burst.count.min(self.rings.room().saturating_sub(RESERVED_FRAMES) as u32);
+            while queued < count {
                 let Some(head) = self.rings.queue(len, false).and_then(clean_head) else { break };
                 self.template.write_load(head, burst, queued, 0);
                 queued += 1;

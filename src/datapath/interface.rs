@@ -1,13 +1,13 @@
 //! Attaches XDP to one port, and binds a socket to each of its queues.
 
 use anyhow::{Context, Result, bail};
-use log::info;
+use log::{info, warn};
 
 use super::clock_fit::{ClockFit, ClockMap};
 use super::{Carrier, Settings, StampSource};
 use crate::sys::clock::NicClock;
 use crate::sys::cpu;
-use crate::sys::netlink::Device;
+use crate::sys::netlink::{Device, Netlink};
 use crate::sys::nic::Nic;
 use crate::sys::steering::{AttachMode, Prefix, Steering, Variant};
 use crate::sys::xsk::{self, Xsk, XskOptions};
@@ -15,6 +15,8 @@ use crate::sys::xsk::{self, Xsk, XskOptions};
 /// An Ethernet header with a VLAN tag.
 const LINK_HEADER: usize = 18;
 const SMALL_FRAME: u32 = 2048;
+const LINK_CHECKS: u32 = 100;
+const LINK_PAUSE: std::time::Duration = std::time::Duration::from_millis(100);
 
 /// A worker to be: its queues, and the processor to pin it to.
 #[derive(Default)]
@@ -93,6 +95,17 @@ impl Interface {
         Ok((Self { device: device.clone(), steering, carrier, mode, queues, multi_buffer, clock }, crews))
     }
 
+    /// Attaching resets the link with some drivers, and a client sends its Setup Request only once.
+    pub fn wait_for_link(&self) {
+        let is_up = || {
+            let devices = Netlink::open().and_then(|netlink| netlink.devices()).unwrap_or_default();
+            devices.iter().any(|device| device.index == self.device.index && device.up)
+        };
+        for _ in (0..LINK_CHECKS).take_while(|_| self.device.up && !is_up()) {
+            std::thread::sleep(LINK_PAUSE);
+        }
+    }
+
     pub fn stamp_source(&self) -> StampSource {
         if self.clock.is_some() { StampSource::Hardware } else { StampSource::Kernel }
     }
@@ -117,8 +130,12 @@ fn attach_stamped(device: &Device, multi_buffer: bool) -> Option<(Steering, NicC
 }
 
 fn attach_plain(steering: &mut Steering, device: &Device, native: bool) -> Result<AttachMode> {
-    if native && steering.attach(device.index, AttachMode::Native).is_ok() {
-        return Ok(AttachMode::Native);
+    match native.then(|| steering.attach(device.index, AttachMode::Native)) {
+        Some(Ok(())) => return Ok(AttachMode::Native),
+        Some(Err(error)) => {
+            warn!(interface = device.name.as_str(), reason:% = error; "no native XDP; trying the slower generic mode")
+        }
+        None => {}
     }
     match steering.attach(device.index, AttachMode::Generic) {
         Ok(()) => Ok(AttachMode::Generic),

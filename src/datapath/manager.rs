@@ -86,6 +86,7 @@ pub struct Datapath {
     threads: Vec<JoinHandle<()>>,
     ports: Ports,
     hop_limit: u8,
+    last_xdp_stamps: Option<StampSource>,
     /// For each worker: its interface's bit, and the flows that have their home there.
     homes: Vec<(u64, usize)>,
     entries: HashMap<Token, Entry>,
@@ -105,6 +106,7 @@ impl Datapath {
             threads: Vec::new(),
             ports,
             hop_limit: settings.hop_limit,
+            last_xdp_stamps: None,
             homes: crews.iter().map(|(bit, _)| (*bit, 0)).collect(),
             entries: HashMap::new(),
             free: (0..SLOTS).map(|slot| Token::first_of(slot as u16)).collect(),
@@ -123,11 +125,14 @@ impl Datapath {
             });
             datapath.threads.push(thread.context("cannot start a worker")?);
         }
+        cpu::yield_to_workers();
         Ok(datapath)
     }
 
     pub fn summary(&self) -> Summary {
-        self.ports.summary()
+        let offered = self.ports.summary();
+        // A NIC may have a clock and a driver that does not pass its stamps to XDP.
+        Summary { stamps: self.last_xdp_stamps.unwrap_or(offered.stamps), ..offered }
     }
 
     pub fn counters(&self) -> impl Iterator<Item = &WorkerCounters> {
@@ -168,10 +173,9 @@ impl Datapath {
             }
         };
         let on_xdp = carrier != Carrier::Socket;
-        let eligible = self.homes.iter_mut().enumerate().filter(|(_, (bit, _))| !on_xdp || bit & egress != 0);
-        let (home, (_, load)) =
-            eligible.min_by_key(|(_, (_, load))| *load).context("no worker can carry the flow")?;
-        *load += 1;
+        let home =
+            self.least_busy(|bit| !on_xdp || bit & egress != 0).context("no worker can carry the flow")?;
+        self.homes[home].1 += 1;
         self.free.pop_front();
         let (home, floating) = (home as u16, on_xdp && !spec.sends_load);
         self.exchange.park(
@@ -179,10 +183,16 @@ impl Datapath {
             Placement { home, claimable_by: if floating { egress } else { 0 } },
         );
         self.entries.insert(token, Entry { _socket: socket, steered: on_xdp.then_some(ip), home, floating });
-        if on_xdp {
-            self.ports.admit(token, &ip);
-        }
         Ok(Carriage { token, local: ip.local, remote: ip.remote, carrier, fallback })
+    }
+
+    /// Of the ports that are `eligible` the one with the fewest flows, so that a bond's members share them,
+    /// and there the worker with the fewest.
+    fn least_busy(&self, eligible: impl Fn(u64) -> bool) -> Option<usize> {
+        let on_port =
+            |port| self.homes.iter().filter(|(bit, _)| *bit == port).map(|(_, flows)| flows).sum::<usize>();
+        let workers = self.homes.iter().enumerate().filter(|(_, (bit, _))| eligible(*bit));
+        workers.min_by_key(|(_, (bit, flows))| (on_port(*bit), *flows)).map(|(worker, _)| worker)
     }
 
     pub fn launch(&mut self, token: Token) {
@@ -226,6 +236,7 @@ impl Datapath {
         while let Some(flow) = self.exchange.finished.pop() {
             if let Some(entry) = self.entries.get(&flow.token) {
                 self.homes[usize::from(entry.home)].1 -= 1;
+                self.last_xdp_stamps = entry.steered.and(flow.inlet.stamp_source()).or(self.last_xdp_stamps);
             }
             self.lingering.push_back((now + LINGER, flow.token));
             finished.push(Finished { token: flow.token, stamps: flow.inlet.stamp_source() });

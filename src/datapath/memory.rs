@@ -28,7 +28,7 @@ pub struct MemoryRings {
 
 impl MemoryRings {
     pub fn new(options: XskOptions) -> Self {
-        let (rx_frames, tx_frames) = (options.ring_size, options.ring_size / 2);
+        let (rx_frames, tx_frames) = (options.receive_frames(), options.ring_size / 2);
         let pool = vec![0; options.pool_bytes() as usize + 4096];
         Self {
             base: pool.as_ptr().align_offset(4096) + HEADROOM,

@@ -1,7 +1,7 @@
 //! The ports that XDP is attached to, and whether they can carry a flow.
 
 use anyhow::{Context, Result, anyhow, ensure};
-use log::{info, warn};
+use log::info;
 
 use super::clock_fit::ClockMap;
 use super::flow::Token;
@@ -10,6 +10,7 @@ use super::next_hops::NextHops;
 use super::topology::Egress;
 use super::{Carrier, FlowSpec, Mode, Settings, StampSource};
 use crate::sys::cpu;
+use crate::sys::steering::AttachMode;
 use crate::units::{MILLI, Moment, Nanos};
 use crate::wire::frame::{IpFlow, Template};
 
@@ -20,6 +21,8 @@ const CLOCK_REFIT: Nanos = 250 * MILLI;
 pub struct Summary {
     pub carrier: Carrier,
     pub stamps: StampSource,
+    /// `None` on sockets.
+    pub xdp_mode: Option<AttachMode>,
     /// Why it is sockets, unless they were asked for.
     pub fallback: Option<String>,
 }
@@ -88,6 +91,7 @@ impl Ports {
             }
         }
         ensure!(!interfaces.is_empty(), "the bond has no members");
+        interfaces.iter().for_each(Interface::wait_for_link);
         Ok((Self { interfaces, next_hops: Some(next_hops), ..Self::default() }, crews))
     }
 
@@ -100,11 +104,12 @@ impl Ports {
                 .min()
                 .unwrap_or(Carrier::Socket),
             stamps: self.interfaces.iter().map(Interface::stamp_source).min().unwrap_or(StampSource::Kernel),
+            xdp_mode: self.interfaces.iter().map(|interface| interface.mode).max(),
             fallback: self.fallback.clone(),
         }
     }
 
-    /// How XDP would carry a flow. An error holds the reason why not, unless XDP is not in use at all.
+    /// Has XDP steer a flow, and says how to send it. An error holds the reason why not, unless XDP is not in use at all.
     pub fn route(&mut self, token: Token, ip: IpFlow, spec: &FlowSpec) -> Result<XdpRoute, Option<String>> {
         let next_hops = self.next_hops.as_mut().ok_or(None)?;
         let (template, ports) = next_hops.follow(token, ip).map_err(Some)?;
@@ -128,6 +133,14 @@ impl Ports {
             {
                 "the MTU was raised after XDP was attached"
             }
+            Some(_)
+                if self
+                    .interfaces
+                    .iter()
+                    .any(|interface| interface.steering.admit(ip.local, ip.remote, token.0).is_err()) =>
+            {
+                "the XDP program's map did not take it"
+            }
             Some(carrier) => {
                 return Ok(XdpRoute {
                     template,
@@ -136,16 +149,8 @@ impl Ports {
                 });
             }
         };
-        next_hops.forget(token);
+        self.release(token, &ip);
         Err(Some(reason.to_owned()))
-    }
-
-    pub fn admit(&self, token: Token, ip: &IpFlow) {
-        for interface in &self.interfaces {
-            if let Err(error) = interface.steering.admit(ip.local, ip.remote, token.0) {
-                warn!(interface = interface.device.name.as_str(), error:%; "cannot steer a flow, so its test will time out");
-            }
-        }
     }
 
     pub fn release(&mut self, token: Token, ip: &IpFlow) {

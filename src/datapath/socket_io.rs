@@ -9,7 +9,7 @@ use super::frame_writer::{Noise, Output};
 use crate::proto::rate_table::MtuOptions;
 use crate::proto::session::{Datagram, ECN_CE, Outlet};
 use crate::sys::udp_batch::{self, MAX_SEGMENTS, RECEIVE_BATCH, ReceiveBuffers, SEND_BATCH};
-use crate::units::{Moment, WallClock};
+use crate::units::{Moment, WallClock, WallTime};
 use crate::wire::load::{HEADER_LEN, LoadBurst};
 
 /// A burst's datagrams, end to end. All zeroes between calls.
@@ -81,7 +81,7 @@ pub struct StampWindow {
 
 impl StampWindow {
     /// The kernel stamps by the wall clock. A stamp from before a step of that clock falls outside the window.
-    fn arrival(&self, stamp: Option<crate::units::WallTime>, now: Moment) -> (Moment, StampSource) {
+    fn arrival(&self, stamp: Option<WallTime>, now: Moment) -> (Moment, StampSource) {
         match stamp.map(|stamp| self.clock.moment_of(stamp)) {
             Some(at) if (self.earliest..=self.latest).contains(&at) => (at, StampSource::Kernel),
             Some(_) => (now, StampSource::Kernel),
@@ -126,4 +126,25 @@ pub fn read(
         last = arrived;
     });
     Drained { backlog_from: messages.is_ok_and(|count| count == RECEIVE_BATCH).then_some(last), ..drained }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::{MILLI, SECOND};
+
+    #[test]
+    fn a_stamp_from_before_a_step_of_the_wall_clock_is_not_believed() {
+        let (now, wall) = (Moment(100 * SECOND), 1_800_000_000 * SECOND);
+        let window = StampWindow {
+            earliest: now.before(SECOND),
+            latest: now + SECOND,
+            clock: WallClock::new(now, WallTime(wall)),
+        };
+        let stamps = [wall - MILLI, wall - 3600 * SECOND, wall + 3600 * SECOND];
+        assert_eq!(
+            stamps.map(|stamp| window.arrival(Some(WallTime(stamp)), now).0),
+            [now.before(MILLI), now, now]
+        );
+    }
 }

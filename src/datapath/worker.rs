@@ -9,7 +9,7 @@ use super::counters::WorkerCounters;
 use super::exchange::{Command, Exchange, Mailbox};
 use super::flow::{Link, Token};
 use super::frame_reader::Queue;
-use super::frame_writer::{FrameWriter, Noise, Output};
+use super::frame_writer::{FrameWriter, Noise, Output, RESERVED_FRAMES};
 use super::roster::Roster;
 use super::socket_io::{self, Canvas, SocketWriter, StampWindow};
 use crate::proto::session::Now;
@@ -23,8 +23,6 @@ use crate::units::{MILLI, Moment, Nanos, TICK};
 const RECEIVE_BATCHES: usize = 8;
 const SEND_BUDGET: u64 = 128;
 const POLL_BUDGET: usize = 512;
-/// Frames that a session may need for one packet.
-const LARGEST_PACKET_FRAMES: usize = 5;
 /// From this many packets in a turn, a stream is arriving.
 const STREAM: usize = 4;
 /// Beyond this many flows, their state no longer fits a processor's nearer caches.
@@ -157,7 +155,7 @@ impl<R: Rings> Worker<R> {
             mailbox.counters.send_drops.add(flushed.dropped.into());
             if flushed.link_down {
                 retry = Some(now + LINK_DOWN_RETRY);
-            } else if flushed.pending || (ring_full && queue.rings.room() < LARGEST_PACKET_FRAMES) {
+            } else if flushed.pending || (ring_full && queue.rings.room() <= RESERVED_FRAMES) {
                 retry = retry.or(Some(now + TICK / 4));
             } else if queue.rings.in_flight() > 0 && self.roster.wheel.next_deadline().is_none() {
                 retry = retry.or(Some(now + LINK_DOWN_RETRY));

@@ -10,9 +10,11 @@ use crate::sys::nic::Nic;
 use crate::sys::steering::XdpSupport;
 
 const BETTER_NIC: &str = "use a NIC with the mlx5, ice or igc driver";
+const UNDECLARED: &str = "not declared: the driver has no native XDP, or Linux is older than 6.3";
+const TRY_IT: &str = "start the server; its log says what it got";
 
 pub fn pool_bytes(port: &Device) -> u64 {
-    socket_options(&Settings::default(), port.mtu, false).pool_bytes() * u64::from(Nic(&port.name).queues().0)
+    socket_options(&Settings::default(), port.mtu, true).pool_bytes() * u64::from(Nic(&port.name).queues().0)
 }
 
 fn xdp(port: &Device) -> [Check; 4] {
@@ -20,11 +22,13 @@ fn xdp(port: &Device) -> [Check; 4] {
     let has = |feature| support.and_then(|support| support.has(feature));
     let modes = match has(XdpSupport::REDIRECT) {
         Some(true) => Check::ok("XDP modes", "native and generic"),
-        _ => Check::warn("XDP modes", "generic; the driver declares no native mode", BETTER_NIC),
+        Some(false) => Check::warn("XDP modes", "generic only", BETTER_NIC),
+        None => Check::warn("XDP modes", UNDECLARED, TRY_IT),
     };
     let zero_copy = match has(XdpSupport::ZERO_COPY) {
         Some(true) => Check::ok("zero-copy", "yes"),
-        _ => Check::warn("zero-copy", "no; each frame is copied", BETTER_NIC),
+        Some(false) => Check::warn("zero-copy", "no; each frame is copied", BETTER_NIC),
+        None => Check::warn("zero-copy", UNDECLARED, TRY_IT),
     };
     let size = match (spans_frames(mtu), has(XdpSupport::MULTI_BUFFER)) {
         _ if mtu < 1500 => Check::warn(
@@ -55,7 +59,10 @@ fn xdp(port: &Device) -> [Check; 4] {
 
 fn timestamps(nic: &Nic<'_>) -> Check {
     match nic.stamping_clock().map(|index| (index, NicClock::open(index))) {
-        Some((index, Ok(_))) => Check::ok("timestamps", format!("hardware, by /dev/ptp{index}")),
+        Some((index, Ok(_))) => Check::ok(
+            "timestamps",
+            format!("hardware, by /dev/ptp{index}, if the driver passes its stamps to XDP"),
+        ),
         Some((index, Err(error))) => Check::warn(
             "timestamps",
             format!("kernel; /dev/ptp{index} cannot be read: {error}"),

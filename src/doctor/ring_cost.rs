@@ -49,7 +49,7 @@ fn terms(flows: usize) -> Terms {
 impl Rig {
     fn new(flows: usize, session: impl Fn(Terms) -> Box<dyn Session>) -> Result<Self> {
         let exchange = Arc::new(Exchange::new(1)?);
-        let rings = MemoryRings::new(socket_options(&Settings::default(), 1500, false));
+        let rings = MemoryRings::new(socket_options(&Settings::default(), 1500, true));
         let address = |host| SocketAddr::from((Ipv4Addr::new(192, 0, 2, host), 40_000));
         let flow = IpFlow { local: address(1), remote: address(2), tos: 0, hop_limit: 64 };
         let template = Template::new(&LinkHeader::default(), &flow).context("the template is invalid")?;
@@ -118,7 +118,7 @@ pub fn receive(flows: usize) -> Result<f64> {
     let (mut offered, mut elapsed, mut counted) = (0, 0, 0);
     while offered * PACKET_TIME < LENGTH {
         let before = offered;
-        // The whole ring is filled, so that each frame has left the nearer caches before it is read.
+        // The whole pool is filled, so that each frame has left the nearer caches before it is read.
         while let Some(frame) = rig.worker.rings(0).arrive(frame_len, false) {
             let (token, number) =
                 (Token::first_of((offered % flows as u64) as u16).0, (offered / flows as u64) as u32);

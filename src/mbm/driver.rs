@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::finding::{Finding, Verdict};
+use super::finding::Finding;
 use super::pattern::{Flight, Stream, Want, stream_for};
 use super::plan::Spec;
 use super::{PREAMBLE, Signing};
@@ -108,20 +108,20 @@ impl Driver {
         if flight.ack.ecn_bleached {
             return Some(Finding::EcnUnavailable);
         }
-        let Some(began) = self.test_began else {
+        if self.test_began.is_none() {
             self.test_began = (flight.ack.highest >= PREAMBLE).then_some(now);
             // Allow for the packet's own time on a bottleneck that is only as fast as the target.
             let too_far =
                 self.test_began.is_some() && flight.rtt_min > self.spec.rtt + self.spec.packet_interval();
             return too_far.then_some(Finding::PathRttAboveTarget);
-        };
+        }
         let finding = self.pattern.judge(now, flight)?;
-        let inaccurate = self.pattern.slipped() > now.since(began) / SLIP_DIVISOR;
-        Some(if inaccurate && finding.verdict() != Verdict::Inconclusive {
-            Finding::PatternInaccurate
-        } else {
-            finding
-        })
+        Some(self.unless_inaccurate(now, finding))
+    }
+
+    fn unless_inaccurate(&self, now: Moment, finding: Finding) -> Finding {
+        let elapsed = self.test_began.map_or(0, |began| now.since(began));
+        if self.pattern.slipped() > elapsed / SLIP_DIVISOR { Finding::PatternInaccurate } else { finding }
     }
 
     fn finish(&mut self, now: Moment, finding: Finding) {
@@ -168,7 +168,7 @@ impl Session for Driver {
     fn poll(&mut self, now: Now, outlet: &mut dyn Outlet) -> Option<Moment> {
         let now = now.time;
         if now >= self.budget_end {
-            self.finish(now, self.pattern.unfinished());
+            self.finish(now, self.unless_inaccurate(now, self.pattern.unfinished()));
             self.lifecycle.stop(now, Ending::Completed);
         }
         let step = self.lifecycle.step(now);

@@ -18,15 +18,61 @@ pub struct Holding {
     /// `None` in dialects without multi-connection tests.
     pub membership: Option<Membership>,
     pub reserved: Option<(Direction, Rate)>,
-    /// A connection takes its address's turn only once it is activated, so that a lost Setup Response
-    /// does not shut out the client's next try.
+    /// A connection takes its address's turn and its bandwidth only once it is activated, so that neither a
+    /// lost Setup Response nor a forged request shuts anyone out.
     pub active: bool,
+}
+
+/// Connections that wait for their Activation Request, for each test that an address may run. Each holds a
+/// port for an address that is not yet proven.
+const PENDING_PER_TEST: usize = 64;
+
+#[derive(Clone, Copy, Debug)]
+struct Member {
+    id: ConnectionId,
+    membership: Option<Membership>,
+    /// Its test, named by the first connection of that.
+    test: ConnectionId,
+}
+
+#[derive(Debug, Default)]
+struct AddressUse {
+    pending: usize,
+    running: Vec<Member>,
+}
+
+impl AddressUse {
+    /// The test that `holding` would be a flow of: a running one, or a new one if there is room.
+    fn test_for(
+        &self,
+        id: ConnectionId,
+        holding: &Holding,
+        limits: &Limits,
+    ) -> Result<ConnectionId, Refusal> {
+        let mut tests: Vec<ConnectionId> = self.running.iter().map(|member| member.test).collect();
+        tests.sort_unstable();
+        tests.dedup();
+        // A second claim to the same place in a test is another test that drew the same identifier.
+        let is_sibling = |member: &Member| {
+            let both = member.membership.zip(holding.membership);
+            both.is_some_and(|(theirs, ours)| {
+                (theirs.ident, theirs.count) == (ours.ident, ours.count) && theirs.index != ours.index
+            })
+        };
+        let joined = tests
+            .iter()
+            .find(|&&test| self.running.iter().filter(|member| member.test == test).all(is_sibling));
+        joined
+            .copied()
+            .or((tests.len() < limits.tests_per_address).then_some(id))
+            .ok_or(Refusal::TestsPerAddress)
+    }
 }
 
 #[derive(Debug, Default)]
 pub struct Ledger {
     holdings: HashMap<ConnectionId, Holding>,
-    active: HashMap<IpAddr, Vec<(ConnectionId, Option<Membership>)>>,
+    addresses: HashMap<IpAddr, AddressUse>,
     reserved: [u64; 2],
 }
 
@@ -37,51 +83,39 @@ impl Ledger {
         if self.holdings.len() >= limits.max_connections {
             return Err(Refusal::Connections);
         }
-        self.check_address(&holding, limits)?;
+        let unused = AddressUse::default();
+        let current = self.addresses.get(&holding.address).unwrap_or(&unused);
+        if !holding.active && current.pending >= PENDING_PER_TEST * limits.tests_per_address {
+            return Err(Refusal::TestsPerAddress);
+        }
+        let test = current.test_for(id, &holding, limits)?;
         if let Some((direction, rate)) = holding.reserved {
             let reserved = &mut self.reserved[direction as usize];
             if limits.budget(direction).is_some_and(|budget| *reserved + rate.0 > budget.0) {
                 return Err(Refusal::Bandwidth);
             }
-            *reserved += rate.0;
+            *reserved += if holding.active { rate.0 } else { 0 };
         }
+        let address = self.addresses.entry(holding.address).or_default();
         if holding.active {
-            self.active.entry(holding.address).or_default().push((id, holding.membership));
+            address.running.push(Member { id, membership: holding.membership, test });
+        } else {
+            address.pending += 1;
         }
         self.holdings.insert(id, holding);
         Ok(())
     }
 
-    fn check_address(&self, holding: &Holding, limits: &Limits) -> Result<(), Refusal> {
-        let running = self.active.get(&holding.address).map_or(&[][..], Vec::as_slice);
-        if let Some(ours) = holding.membership {
-            let mut siblings = running
-                .iter()
-                .filter_map(|(_, theirs)| theirs.filter(|theirs| theirs.ident == ours.ident))
-                .peekable();
-            // A second claim to the same place in a test is another test that drew the same identifier.
-            if siblings.peek().is_some()
-                && siblings.all(|theirs| theirs.index != ours.index && theirs.count == ours.count)
-            {
-                return Ok(());
-            }
-        }
-        let mut tests: Vec<_> =
-            running.iter().map(|(id, member)| member.map(|member| member.ident).ok_or(*id)).collect();
-        tests.sort_unstable();
-        tests.dedup();
-        if tests.len() < limits.tests_per_address { Ok(()) } else { Err(Refusal::TestsPerAddress) }
-    }
-
     pub fn release(&mut self, id: ConnectionId) {
         let Some(holding) = self.holdings.remove(&id) else { return };
-        if let Some((direction, rate)) = holding.reserved {
+        if let Some((direction, rate)) = holding.reserved.filter(|_| holding.active) {
             self.reserved[direction as usize] -= rate.0;
         }
-        if let Some(running) = self.active.get_mut(&holding.address) {
-            running.retain(|(other, _)| *other != id);
-            if running.is_empty() {
-                self.active.remove(&holding.address);
+        if let Some(address) = self.addresses.get_mut(&holding.address) {
+            address.pending -= usize::from(!holding.active);
+            address.running.retain(|member| member.id != id);
+            if address.pending == 0 && address.running.is_empty() {
+                self.addresses.remove(&holding.address);
             }
         }
     }
@@ -91,7 +125,7 @@ impl Ledger {
     }
 
     pub fn addresses(&self) -> usize {
-        self.active.len()
+        self.addresses.len()
     }
 
     pub fn reserved(&self, direction: Direction) -> Rate {

@@ -56,6 +56,9 @@ pub(super) fn decide(
     // A Status PDU must be able to count the bytes of a trial interval, and in old dialects of a sub-interval.
     let counted = if envelope.dialect.has_wide_byte_count() { params.trial() } else { params.sub_interval() };
     ceiling = ceiling.min(Rate::of(u32::MAX.into(), counted + params.trial() / 2));
+    if !matches!(params.workload, Workload::Search { .. }) {
+        ceiling = ceiling.min(policy.limits.max_fixed_rate);
+    }
     let may_set_rate = applicant.operator || policy.limits.fixed_rates_for_all;
     params.workload =
         coerce_workload(&params, options, ceiling.min(policy.limits.max_fixed_rate), may_set_rate)?;
@@ -93,6 +96,7 @@ pub(super) fn decide(
         shaper,
         ceiling,
         ip_overhead: route.ip_overhead,
+        tmax: None,
         clock,
         extensions,
     };

@@ -13,7 +13,7 @@ use super::sender::{LEAD_IN, LoadSender};
 use super::session::Session;
 use super::shaper::Shaper;
 use crate::mbm::{self, plan::Spec};
-use crate::units::{Moment, Rate, WallClock};
+use crate::units::{Moment, Nanos, Rate, WallClock};
 use crate::wire::activation::Activation;
 use crate::wire::dialect::Dialect;
 use crate::wire::envelope::{AuthMode, Envelope, Side};
@@ -35,6 +35,8 @@ pub struct Proposal {
     pub bandwidth: u16,
     /// The most that a server can make this connection send.
     pub max_rate: Rate,
+    /// Downstream, count a packet as lost if it is this much later than the fastest.
+    pub tmax: Option<Nanos>,
     pub header_checksums: bool,
     pub offer_extensions: bool,
 }
@@ -49,6 +51,7 @@ impl Default for Proposal {
             params: TestParams::default(),
             bandwidth: 0,
             max_rate: Rate::MAX,
+            tmax: None,
             header_checksums: false,
             offer_extensions: true,
         }
@@ -282,6 +285,7 @@ impl Handshake {
             shaper,
             ceiling,
             ip_overhead: self.route.ip_overhead,
+            tmax: self.proposal.tmax,
             clock: self.clock,
             extensions,
         };

@@ -89,6 +89,12 @@ impl Lifecycle {
         self.last_heard = self.last_heard.max(at);
     }
 
+    /// Puts the stop off until a receiver's last sub-interval is done, which on a long path is late. The
+    /// delay is bounded, so that a client cannot lengthen its test by starting slowly.
+    pub fn wait_for(&mut self, last_report: Moment) {
+        self.stop_at = last_report.clamp(self.stop_at, self.stop_at + STOP_DELAY);
+    }
+
     pub fn silence(&self, now: Moment) -> Nanos {
         now.since(self.last_heard)
     }

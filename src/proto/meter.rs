@@ -100,6 +100,13 @@ impl Meter {
         self.fresh.bytes += u64::from(len);
     }
 
+    /// Takes back the datagram that was just counted.
+    pub fn count_as_lost(&mut self, len: u32) {
+        self.fresh.datagrams -= 1;
+        self.fresh.bytes -= u64::from(len);
+        self.fresh.lost += 1;
+    }
+
     fn recover(&mut self, sequence: u32) {
         self.trial.recovered += 1;
         match &mut self.ended {

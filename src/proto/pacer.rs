@@ -35,7 +35,7 @@ impl Train {
         }
         let interval = interval_us.saturating_mul(MICRO as u32);
         let latest = if self.next == Moment::NEVER { now } else { now + interval.into() };
-        let most_owed = burst.saturating_mul(1 + (catch_up / Nanos::from(interval)) as u32);
+        let most_owed = burst.saturating_mul(1 + catch_up.div_ceil(interval.into()) as u32);
         let next = self.next.min(latest.up_to_tick());
         let patience =
             if Nanos::from(interval) == TICK { (GATHERED.div_ceil(burst) - 1) * interval } else { 0 };

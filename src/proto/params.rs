@@ -225,6 +225,8 @@ pub struct Terms {
     /// The most that this end lets the load reach.
     pub ceiling: Rate,
     pub ip_overhead: u32,
+    /// A receiver counts a packet as lost if it is this much later than the fastest.
+    pub tmax: Option<Nanos>,
     pub clock: WallClock,
     /// Both ends are ours and have said so.
     pub extensions: bool,
@@ -241,6 +243,7 @@ impl Terms {
             shaper: Shaper::new(dialect, options, options.usual_packet()),
             ceiling: Rate::MAX,
             ip_overhead: ASSUMED_OVERHEAD,
+            tmax: None,
             clock: WallClock::default(),
             extensions: false,
         }

@@ -11,6 +11,8 @@ use crate::wire::status::Status;
 pub(super) struct PeerReports {
     latest: u32,
     effort: Effort,
+    /// The datagrams that the reports so far account for.
+    accounted: u64,
     /// The wire gives a sub-interval's range of round trips, but not their mean.
     rtt: Spread,
 }
@@ -56,7 +58,11 @@ impl PeerReports {
                 round_trip: status.rtt_min.map(from_millis),
             },
         };
-        if !is_possible(&sub_interval, terms, effort.sent) {
+        let accounted = self.accounted + sub_interval.tally.sent();
+        // Other receivers count a duplicate, or a late datagram, twice.
+        if accounted <= 2 * effort.sent && is_consistent(&sub_interval, terms) {
+            self.accounted = accounted;
+        } else {
             let elapsed = terms.params.sub_interval();
             sub_interval = SubInterval { ended: now, elapsed, impossible: true, ..SubInterval::default() };
         }
@@ -65,12 +71,9 @@ impl PeerReports {
     }
 }
 
-fn is_possible(sub_interval: &SubInterval, terms: &Terms, ever_sent: u64) -> bool {
+fn is_consistent(sub_interval: &SubInterval, terms: &Terms) -> bool {
     let tally = &sub_interval.tally;
-    // Other receivers count duplicates among their datagrams.
-    let distinct = tally.datagrams.saturating_sub(tally.duplicated);
     sub_interval.elapsed >= terms.params.sub_interval() / 4
-        && distinct + tally.lost <= ever_sent
         && tally.bytes <= tally.datagrams * u64::from(terms.shaper.largest_packet())
         && sub_interval.rate(terms.ip_overhead) <= Rate::MAX.scaled(1.1)
 }

@@ -44,6 +44,7 @@ pub struct LoadReceiver {
     dialect: Dialect,
     counts_ecn: bool,
     clock: WallClock,
+    tmax: Nanos,
     /// `None` until the first Load PDU.
     next_status: Option<Moment>,
     trace: Option<(Arc<Trace>, u8)>,
@@ -68,6 +69,7 @@ impl LoadReceiver {
             dialect: terms.envelope.dialect,
             counts_ecn: terms.params.ce_thresh > 0,
             clock: terms.clock,
+            tmax: terms.tmax.unwrap_or(Nanos::MAX),
             next_status: None,
             trace: None,
             window: SequenceWindow::default(),
@@ -201,6 +203,8 @@ impl Session for LoadReceiver {
             self.meter.start(datagram.arrived);
             self.trial_began = datagram.arrived;
             self.next_status = Some(datagram.arrived + self.terms.params.trial());
+            self.lifecycle
+                .wait_for(datagram.arrived + self.terms.params.duration() + self.terms.params.trial());
             wake = Wake::Now;
         }
 
@@ -208,8 +212,14 @@ impl Session for LoadReceiver {
         self.meter.count(order, load.sequence, datagram.len, datagram.dropped_before);
         let (sent, arrived) = (load.sent.time(), self.clock.at(datagram.arrived));
         let in_order = matches!(order, Order::Ahead { .. });
-        if order != Order::Duplicate {
+        if order == Order::Duplicate {
+            // No tally counts its bytes, but it loads the path like any other.
+            self.guard.received += u64::from(datagram.len);
+        } else {
             let delay = self.gauge.one_way(sent, arrived, in_order);
+            if delay > self.tmax {
+                self.meter.count_as_lost(datagram.len);
+            }
             self.meter.fresh.delay.add(delay);
         }
         let is_echo = in_order && self.gauge.is_new_echo(&load);

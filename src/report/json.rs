@@ -15,7 +15,7 @@ pub const MAX_FLOWS: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Detail {
-    /// Leaves out the software's limits, the input and the sub-intervals.
+    /// Leaves out the software's limits and the input.
     pub brief: bool,
     pub intervals: bool,
     pub our_keys: bool,
@@ -63,7 +63,7 @@ pub fn render(report: &Report, detail: Detail) -> Value {
         if !detail.brief {
             document["Input"] = tr181::input(report, phase);
         }
-        document["Output"] = tr181::output(report, phase, detail.intervals && !detail.brief);
+        document["Output"] = tr181::output(report, phase, detail.intervals);
     }
     let (status, [message, cause]) = error_status(report);
     let errors = json!({"ErrorStatus": status, "ErrorMessage": message, "ErrorMessage2": cause});
@@ -80,6 +80,7 @@ fn our_keys(report: &Report) -> Value {
     json!({
         "Diagnostics": {
             "Datapath": report.datapath.carrier.to_string(),
+            "XdpMode": report.datapath.xdp_mode.map(|mode| mode.to_string()),
             "DatapathFallback": report.datapath.fallback,
             "Timestamps": report.stamp_source().to_string(),
             "LimitedBy": verdict.as_ref().map(|verdict| <&str>::from(verdict.limit)),

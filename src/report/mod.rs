@@ -23,8 +23,9 @@ use self::verdict::Verdict;
 use self::verify::Qualification;
 use crate::datapath::{Carrier, StampSource, Summary};
 use crate::proto::handshake::Proposal;
+use crate::proto::lifecycle::QUIET_AFTER;
 use crate::proto::params::Direction;
-use crate::units::{Rate, WallTime};
+use crate::units::{MILLI, Nanos, Rate, WallTime};
 use crate::wire::envelope::Side;
 
 /// What Ethernet adds to an IP packet: its header, then also the FCS, then also a VLAN tag.
@@ -68,6 +69,11 @@ pub struct Order {
 }
 
 impl Order {
+    /// Without one of its own, a test waits for a packet only until it gives up on the path.
+    pub fn tmax_ms(&self) -> Nanos {
+        self.proposal.tmax.unwrap_or(QUIET_AFTER) / MILLI
+    }
+
     /// One flow to each host, with the defaults for all else.
     pub fn new(hosts: Vec<Host>, proposal: Proposal) -> Self {
         Self {
@@ -130,7 +136,8 @@ impl Report {
 
     /// For a test that failed before there was a data path.
     pub fn unstarted(order: Order, direction: Direction, problem: Problem) -> Self {
-        let datapath = Summary { carrier: Carrier::Socket, stamps: StampSource::User, fallback: None };
+        let datapath =
+            Summary { carrier: Carrier::Socket, stamps: StampSource::User, xdp_mode: None, fallback: None };
         Self { problem: Some(problem), ..Self::new(order, direction, datapath) }
     }
 

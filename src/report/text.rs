@@ -192,9 +192,10 @@ pub fn context(report: &Report) -> Vec<(&'static str, String)> {
         (
             "Method",
             format!(
-                "dt {} ms, feedback {} ms, Tmax 1 s, {packet}-byte packets, DSCP {}",
+                "dt {} ms, feedback {} ms, Tmax {} ms, {packet} bytes, DSCP {}",
                 params.sub_interval_ms,
                 params.trial_ms,
+                order.tmax_ms(),
                 params.tos >> 2
             ),
         ),

@@ -12,8 +12,7 @@ use crate::proto::shaper::{ASSUMED_OVERHEAD, MIN_PAYLOAD};
 use crate::proto::tally::{Spread, Tally};
 use crate::units::{MILLI, Nanos, Rate, ratio, seconds};
 
-/// Tmax: how long a packet may take before the test gives up on the path.
-const TMAX_MS: Nanos = QUIET_AFTER / MILLI;
+const TIMEOUT_MS: Nanos = QUIET_AFTER / MILLI;
 const TMAX_RTT_MS: Nanos = GIVE_UP_AFTER / MILLI;
 
 /// Seconds, to the microsecond.
@@ -82,9 +81,9 @@ pub fn input(report: &Report, phase: &Phase) -> Value {
         "NumberFirstModeSuppSubIntervals": params.held_sub_intervals,
         "TestSubInterval": params.sub_interval_ms,
         "StatusFeedbackInterval": params.trial_ms,
-        "TimeoutNoTestTraffic": TMAX_MS,
-        "TimeoutNoStatusMessage": TMAX_MS,
-        "Tmax": TMAX_MS,
+        "TimeoutNoTestTraffic": TIMEOUT_MS,
+        "TimeoutNoStatusMessage": TIMEOUT_MS,
+        "Tmax": order.tmax_ms(),
         "TmaxRTT": TMAX_RTT_MS,
         "TimestampResolution": 1,
         "SeqErrThresh": params.seq_err_thresh,
@@ -177,7 +176,7 @@ pub fn output(report: &Report, phase: &Phase, with_intervals: bool) -> Value {
     let (measurement, analysis) = (&phase.measurement, &phase.analysis);
     let mut output = json!({
         "BOMTime": timestamp(measurement.began()),
-        "TmaxUsed": TMAX_MS,
+        "TmaxUsed": report.order.tmax_ms(),
         "TestInterval": measurement.params().duration_s,
         "TmaxRTTUsed": TMAX_RTT_MS,
         "TimestampResolutionUsed": 1,

@@ -4,7 +4,7 @@ use super::analysis::Analysis;
 use crate::units::{MILLI, Rate, millis};
 
 /// The shares of the maximum to try, until one passes.
-pub const STEPS: [f64; 4] = [0.995, 0.99, 0.97, 0.9];
+pub const STEPS: [f64; 5] = [0.995, 0.992, 0.98, 0.95, 0.9];
 
 /// The share of packets that a verifying phase may lose.
 const MAX_LOSS: f64 = 0.001;
@@ -32,7 +32,10 @@ impl Qualification {
             Self::Loss(whole.total.loss_ratio())
         } else if rising && growth > MAX_DELAY_GROWTH {
             Self::DelayGrew(millis(growth))
-        } else if whole.max.rate < rate.scaled(0.99) {
+        } else if whole.max.rate < rate.scaled(0.99)
+            || whole.mean_rate < rate.scaled(0.98)
+            || analysis.impossible_intervals > 0
+        {
             Self::NotOffered
         } else {
             Self::Passed

@@ -60,6 +60,7 @@ pub fn render(state: &Snapshot) -> String {
     let info = vec![
         ("version", state.version.clone()),
         ("datapath", state.datapath.clone()),
+        ("xdp_mode", state.xdp_mode.clone().unwrap_or_default()),
         ("timestamps", state.timestamps.clone()),
     ];
     page.gauge("info", "The version, data path and source of timestamps", vec![(info, 1.0)]);

@@ -161,8 +161,10 @@ impl Observer {
 
     pub fn answer(&self, snapshot: impl Fn() -> Snapshot) {
         self.bell.silence();
-        for reply in self.questions.try_iter() {
-            let _ = reply.send(snapshot());
+        // One snapshot serves all who wait, or busy readers could keep the control loop here for ever.
+        let waiting: Vec<_> = self.questions.try_iter().collect();
+        if let Some(snapshot) = waiting.first().map(|_| snapshot()) {
+            waiting.iter().for_each(|reply| _ = reply.send(snapshot.clone()));
         }
     }
 }

@@ -29,6 +29,12 @@ pub fn parse_list(list: &str) -> Vec<usize> {
     list.trim().split(',').filter_map(range).flatten().collect()
 }
 
+/// Lowers this thread's priority, so that a burst of handshakes delays no packet where it shares a processor.
+pub fn yield_to_workers() {
+    // SAFETY: the call takes no pointer. On Linux it acts on the calling thread alone.
+    unsafe { libc::nice(5) };
+}
+
 /// Makes this thread's timers fire on time, not up to 50 µs late.
 pub fn sharpen_timers() {
     let _ = nix::sys::prctl::set_timerslack(1000);
@@ -49,8 +55,8 @@ pub fn checksum_sum(bytes: &[u8]) -> u64 {
 #[target_feature(enable = "avx2")]
 fn sum_with_avx2(bytes: &[u8], last: &[u8; 32]) -> u64 {
     use std::arch::x86_64::{
-        __m256i, _mm256_add_epi32, _mm256_and_si256, _mm256_or_si256, _mm256_setzero_si256,
-        _mm256_slli_epi16, _mm256_slli_epi32, _mm256_srli_epi16, _mm256_srli_epi32, _mm256_sub_epi32,
+        __m256i, _mm256_add_epi32, _mm256_and_si256, _mm256_madd_epi16, _mm256_or_si256, _mm256_set1_epi16,
+        _mm256_slli_epi16, _mm256_srli_epi16, _mm256_xor_si256,
     };
     use std::mem::transmute;
 
@@ -67,23 +73,16 @@ fn sum_with_avx2(bytes: &[u8], last: &[u8; 32]) -> u64 {
     if rest.len() % 2 == 1 {
         tail = _mm256_or_si256(_mm256_slli_epi16::<8>(tail), _mm256_srli_epi16::<8>(tail));
     }
-    // Each lane adds whole 32-bit words and loses their carries; the sum of the high halves restores them.
-    let (mut whole, mut high) =
-        ([tail, _mm256_setzero_si256()], [_mm256_srli_epi32::<16>(tail), _mm256_setzero_si256()]);
-    let mut add = |lane: usize, block| {
-        whole[lane] = _mm256_add_epi32(whole[lane], load(block));
-        high[lane] = _mm256_add_epi32(high[lane], _mm256_srli_epi32::<16>(load(block)));
+    // The instruction adds pairs of signed words, so each word goes in less 0x8000, which is added back below.
+    let pair_sums = |vector| {
+        _mm256_madd_epi16(_mm256_xor_si256(vector, _mm256_set1_epi16(i16::MIN)), _mm256_set1_epi16(1))
     };
-    let (pairs, odd) = blocks.as_chunks::<2>();
-    for [first, second] in pairs {
-        add(0, first);
-        add(1, second);
-    }
-    odd.iter().for_each(|block| add(0, block));
-    let (whole, high) = (_mm256_add_epi32(whole[0], whole[1]), _mm256_add_epi32(high[0], high[1]));
-    let halves = _mm256_add_epi32(_mm256_sub_epi32(whole, _mm256_slli_epi32::<16>(high)), high);
+    let lanes =
+        blocks.iter().fold(pair_sums(tail), |lanes, block| _mm256_add_epi32(lanes, pair_sums(load(block))));
+    let taken_off = (blocks.len() as u32 + 1) * 16 * 0x8000;
     // SAFETY: any vector is eight words.
-    let total = unsafe { transmute::<__m256i, [u32; 8]>(halves) }.into_iter().fold(0, u32::wrapping_add);
+    let total =
+        unsafe { transmute::<__m256i, [u32; 8]>(lanes) }.into_iter().fold(taken_off, u32::wrapping_add);
     checksum::fold(total.into()).swap_bytes().into()
 }
 
@@ -101,5 +100,6 @@ pub fn prefetch_lines<T: ?Sized>(value: &T, lines: usize) {
 
 #[inline(always)]
 pub fn prefetch(bytes: &[u8]) {
-    prefetch_lines(bytes, bytes.len() / 64 + 1);
+    // In fixed steps, which need no loop for each line.
+    bytes.iter().step_by(7 * 64).for_each(|start| prefetch_lines(start, 7));
 }

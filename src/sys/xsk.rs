@@ -32,8 +32,14 @@ pub struct XskOptions {
 }
 
 impl XskOptions {
+    /// In zero-copy mode the NIC must still have frames when our ring is full. Otherwise it would drop
+    /// packets before the XDP program counts them, and they would pass for path loss.
+    pub fn receive_frames(&self) -> u32 {
+        self.ring_size + if self.try_zero_copy { self.ring_size / 2 } else { 0 }
+    }
+
     pub fn pool_bytes(&self) -> u64 {
-        u64::from(self.ring_size + self.ring_size / 2) * u64::from(self.frame_size)
+        u64::from(self.receive_frames() + self.ring_size / 2) * u64::from(self.frame_size)
     }
 }
 
@@ -60,30 +66,35 @@ fn os_error(error: &anyhow::Error) -> Option<i32> {
 impl Xsk {
     /// Binds in zero-copy mode if asked to and the driver can, and else in copy mode.
     pub fn bind(interface: &str, queue: u32, options: XskOptions) -> Result<Self> {
-        let patiently = |mode: BindFlags| {
+        let patiently = |options: XskOptions| {
             for _ in 0..BUSY_RETRIES {
-                match Self::bind_as(interface, queue, options, mode) {
+                match Self::bind_as(interface, queue, options) {
                     Err(error) if os_error(&error) == Some(libc::EBUSY) => std::thread::sleep(BUSY_PAUSE),
                     result => return result,
                 }
             }
-            Self::bind_as(interface, queue, options, mode).context("another AF_XDP socket may hold the queue")
+            Self::bind_as(interface, queue, options).context("another AF_XDP socket may hold the queue")
         };
-        let zero_copy = options.try_zero_copy.then(|| patiently(BindFlags::XDP_ZEROCOPY).ok()).flatten();
-        zero_copy
-            .map_or_else(|| patiently(BindFlags::XDP_COPY), Ok)
-            .with_context(|| format!("cannot bind an AF_XDP socket to queue {queue} of {interface}"))
+        let bound = patiently(options).or_else(|error| {
+            if !options.try_zero_copy {
+                return Err(error);
+            }
+            log::info!(interface, queue, reason:% = error.root_cause(); "no zero-copy");
+            patiently(XskOptions { try_zero_copy: false, ..options })
+        });
+        bound.with_context(|| format!("cannot bind an AF_XDP socket to queue {queue} of {interface}"))
     }
 
-    fn bind_as(interface: &str, queue: u32, options: XskOptions, mode: BindFlags) -> Result<Self> {
+    fn bind_as(interface: &str, queue: u32, options: XskOptions) -> Result<Self> {
         let (rx_size, tx_size) = (QueueSize::new(options.ring_size)?, QueueSize::new(options.ring_size / 2)?);
         let frame_size = FrameSize::new(options.frame_size)?;
         let pool = UmemConfig::builder()
             .frame_size(frame_size)
-            .fill_queue_size(rx_size)
+            .fill_queue_size(QueueSize::new(2 * options.ring_size)?)
             .comp_queue_size(tx_size)
             .build()?;
-        let count = NonZeroU32::new(rx_size.get() + tx_size.get()).context("the frame pool is empty")?;
+        let count =
+            NonZeroU32::new(options.receive_frames() + tx_size.get()).context("the frame pool is empty")?;
         let (umem, mut free) = Umem::new(pool, count, options.huge_pages).with_context(|| {
             let huge = if options.huge_pages { ", and free huge pages (vm.nr_hugepages)" } else { "" };
             format!(
@@ -91,6 +102,7 @@ impl Xsk {
                 options.pool_bytes() >> 20
             )
         })?;
+        let mode = if options.try_zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
         let mut flags = mode | BindFlags::XDP_USE_NEED_WAKEUP;
         flags.set(BindFlags::XDP_USE_SG, options.multi_buffer);
         let config = SocketConfig::builder()

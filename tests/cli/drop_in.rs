@@ -49,7 +49,7 @@ fn the_json_layouts_have_exactly_its_keys() {
     let runs = [
         ("down.json", "-d -f jsonf", true),
         ("up-bimodal-2-flows.json", "-u -f json -C 2 -i 2", false),
-        ("brief.json", "-d -f jsonb", false),
+        ("brief.json", "-d -s -f jsonb", false),
     ];
     let running = runs.map(|(name, flags, tabs)| {
         (name, tabs, here().spawn(&format!("{UDPSTX} udpst -t 5 -a {SECRET} {flags} {address}")))

@@ -138,7 +138,7 @@ fn two_thousand_flows_get_equal_shares_of_a_port_that_is_too_slow() {
     for tick in 0..2000 {
         while rig.turn(0, START + tick * TICK) == Pause::None {}
         // The port takes a quarter of what is due.
-        rig.workers[0].rings(0).transmit(1548, |frame, _| {
+        rig.workers[0].rings(0).transmit(1516, |frame, _| {
             shares[usize::from(u16::from_be_bytes([frame[14], frame[15]])) - 1] += 1
         });
     }

@@ -111,6 +111,21 @@ fn a_full_queue_shows_in_both_delays() {
 }
 
 #[test]
+fn packets_later_than_tmax_are_lost() {
+    let losses = |tmax| {
+        let measurement = world(DOWN, link(50)).run(&[Proposal { tmax, ..fixed(DOWN, 50.5) }]).unwrap();
+        measurement
+            .intervals()
+            .iter()
+            .map(|interval| (100.0 * interval.tally.loss_ratio()).round())
+            .collect::<Vec<_>>()
+    };
+    // The queue grows by 10 ms a second.
+    assert_eq!(losses(None)[..3], [0.0; 3]);
+    assert!(matches!(losses(Some(15 * MILLI))[..3], [0.0, 40.0..60.0, 100.0]));
+}
+
+#[test]
 fn fixed_rates_are_exact_between_the_tables_rows_and_up_to_400_gbps() {
     for (direction, mbps) in
         BOTH.into_iter().flat_map(|direction| [0.5, 1.0, 10.3, 198.7, 1234.5].map(|mbps| (direction, mbps)))
@@ -169,6 +184,16 @@ fn the_sender_bit_rate_is_kept_for_each_50_ms_and_summed_over_flows() {
     assert_eq!(measurement.flows()[1].journal.sender_rates()[..80], [Rate::mbps(20); 80]);
     assert_eq!(measurement.sender_rates()[..80], [Rate::mbps(30); 80]);
     assert_near(max_mbps(&measurement), 15.0, 0.005);
+}
+
+#[test]
+fn a_geostationary_path_reports_every_sub_interval() {
+    for direction in BOTH {
+        let measurement = world(direction, PathModel { delay: 320 * MILLI, ..link(100) })
+            .run(&[fixed(direction, 20.0)])
+            .unwrap();
+        assert_eq!((rates(&measurement), measurement.surviving_flows()), (vec![20.0; 4], 1));
+    }
 }
 
 #[test]

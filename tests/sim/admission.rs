@@ -1,11 +1,13 @@
 use std::net::{IpAddr, Ipv4Addr};
 
+use udpstx::internals::proto::admission::{ConnectionId, Holding, Ledger};
 use udpstx::internals::proto::handshake::Failure;
 use udpstx::internals::proto::policy::{Limits, Refusal};
 use udpstx::internals::proto::rate_table::Row;
 use udpstx::internals::sim::{CLIENT_ADDRESS, TestId};
 use udpstx::internals::units::{MILLI, SECOND};
 use udpstx::internals::wire::dialect::Dialect;
+use udpstx::internals::wire::setup::Membership;
 
 use crate::*;
 
@@ -173,4 +175,26 @@ fn a_draining_server_finishes_what_runs_and_refuses_the_rest() {
         (rates(&world.measurement(&running).unwrap()), refusal_code(&world, &late)),
         (vec![5.0; 4], Some(13))
     );
+}
+
+fn holding(ident: u16, active: bool) -> Holding {
+    let membership = Some(Membership { index: 0, count: 2, ident });
+    Holding { address: CLIENT_ADDRESS, membership, reserved: Some((DOWN, Rate::mbps(30))), active }
+}
+
+#[test]
+fn tests_that_share_an_identifier_and_a_place_are_still_counted_apart() {
+    let (mut ledger, limits) = (Ledger::default(), Limits { tests_per_address: 2, ..Limits::default() });
+    let outcomes = [1, 2, 3].map(|id| ledger.admit(ConnectionId(id), holding(7, true), &limits));
+    assert_eq!(outcomes, [Ok(()), Ok(()), Err(Refusal::TestsPerAddress)]);
+}
+
+#[test]
+fn setups_that_are_never_activated_hold_no_bandwidth_and_few_ports() {
+    let (mut ledger, limits) =
+        (Ledger::default(), Limits { downstream: Some(Rate::mbps(100)), ..Limits::default() });
+    let admitted = (0..500)
+        .filter(|&id| ledger.admit(ConnectionId(id), holding(id as u16, false), &limits).is_ok())
+        .count();
+    assert_eq!((admitted, ledger.reserved(DOWN)), (64, Rate(0)));
 }

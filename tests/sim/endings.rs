@@ -110,14 +110,17 @@ fn junk_on_the_test_port_disturbs_nothing() {
 
 #[test]
 fn a_client_far_above_its_rate_is_stopped_within_a_second() {
-    let (mut world, test) =
-        started(UP, with(search(UP), |params| params.workload = Workload::FixedRow(Row(5))), 100 * MILLI);
-    for millisecond in 0..900 {
-        let first = Load { sequence: 1000 + 5 * millisecond, payload_len: 1222, ..Load::default() };
-        world.inject_load(&test, &LoadBurst::new(&first, 5, LoadStyle::default()));
-        world.run_for(MILLI);
+    // With new sequence numbers, and with the same five over and over.
+    for stride in [5, 0] {
+        let (mut world, test) =
+            started(UP, with(search(UP), |params| params.workload = Workload::FixedRow(Row(5))), 100 * MILLI);
+        for millisecond in 0..900 {
+            let first = Load { sequence: 1000 + stride * millisecond, payload_len: 1222, ..Load::default() };
+            world.inject_load(&test, &LoadBurst::new(&first, 5, LoadStyle::default()));
+            world.run_for(MILLI);
+        }
+        assert_eq!(endings(&world, &test), [Some(Ending::Overrun), Some(Ending::StoppedByPeer)]);
     }
-    assert_eq!(endings(&world, &test), [Some(Ending::Overrun), Some(Ending::StoppedByPeer)]);
 }
 
 #[test]

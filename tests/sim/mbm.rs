@@ -200,6 +200,9 @@ fn what_is_not_the_paths_fault_is_inconclusive() {
     assert_eq!(run(|world| world.server_host().send_limit = Some(500), 60), Finding::PatternInaccurate);
     assert_eq!(run(|world| world.client_host().receive_limit = Some(500), 60), Finding::HostDrops);
     assert_eq!(run(|world| world.path(DOWN).delay = 40 * MILLI, 60), Finding::PathRttAboveTarget);
+    let mut slow = world(DOWN, path(100.0, 100.0));
+    slow.server_host().send_limit = Some(150);
+    assert_eq!(evidence(slow, proposal(DOWN, &target(), Test::Windowed)).0, Finding::PatternInaccurate);
     // One packet in every 172 lies on the sequential test's slope, and never decides it.
     let undecided = (0..20).map(|seed| {
         let world = World::new(seed, policy(), DOWN, PathModel { loss: 1.0 / 172.0, ..path(100.0, 100.0) });
@@ -225,6 +228,10 @@ fn a_server_runs_them_only_for_operators_and_within_its_limits() {
         Refusal::NotOperator
     );
     assert_eq!(refusal(|policy| policy.limits.max_rate = Rate(200_000), operator()), Refusal::Parameters);
+    assert_eq!(
+        refusal(|policy| policy.limits.max_fixed_rate = Rate(200_000), operator()),
+        Refusal::Parameters
+    );
     assert_eq!(refusal(|policy| policy.limits.max_duration_s = 10, operator()), Refusal::Parameters);
 
     let unextended = Proposal { offer_extensions: false, ..proposal(DOWN, &target(), Test::Paced) };

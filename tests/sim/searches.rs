@@ -174,6 +174,20 @@ fn the_fast_search_stays_full_when_the_base_delay_creeps_up() {
 }
 
 #[test]
+fn the_fast_search_does_not_jump_to_a_rate_that_a_report_merely_claims() {
+    let terms = Terms::unsigned(
+        with(search(DOWN), |params| params.algorithm = Algorithm::Fast).params,
+        MtuOptions::default(),
+    );
+    let mut control = RateControl::new(Moment(0), &terms);
+    let mut claim =
+        Status { trial_us: 50_000, trial_datagrams: 500_000, trial_bytes: 611_000_000, ..Status::default() };
+    claim.errors.lost = 50_000;
+    control.on_feedback(Moment(0), &Feedback::new(&claim, &terms));
+    assert!(control.rate() < Rate::mbps(3));
+}
+
+#[test]
 fn a_result_is_stable_only_once_the_path_is_full() {
     let settles_at = |fast_search| {
         let measurement =

@@ -19,6 +19,9 @@ pub struct Windowed {
     spec: Spec,
     /// On a very short path even one packet in flight is far above the target, so a clock limits it too.
     next_send: Moment,
+    /// The window was open when we last looked, so any lateness since is our host's.
+    had_room: bool,
+    slipped: Nanos,
     round: Option<Round>,
     /// When a target window was last delivered in a target RTT without a mark.
     last_full_rate: Option<Moment>,
@@ -27,7 +30,15 @@ pub struct Windowed {
 
 impl Windowed {
     pub fn new(spec: Spec) -> Self {
-        Self { spec, next_send: Moment(0), round: None, last_full_rate: None, waiting_since: Moment::NEVER }
+        Self {
+            spec,
+            next_send: Moment(0),
+            had_room: false,
+            slipped: 0,
+            round: None,
+            last_full_rate: None,
+            waiting_since: Moment::NEVER,
+        }
     }
 
     /// A tenth faster than the target, which makes up for a window that is rounded to whole packets.
@@ -40,6 +51,9 @@ impl Stream for Windowed {
     fn want(&mut self, now: Moment, flight: &Flight) -> Want {
         let room =
             (self.spec.test_window(flight.rtt_min + TURNAROUND) + 1).saturating_sub(flight.in_flight());
+        if std::mem::replace(&mut self.had_room, room > 0) {
+            self.slipped += now.before(TURNAROUND).since(self.next_send);
+        }
         if room == 0 {
             return Want::nothing_until(Moment::NEVER);
         }
@@ -55,6 +69,10 @@ impl Stream for Windowed {
 
     fn sent(&mut self, _now: Moment, packets: u32) {
         self.next_send += u64::from(packets) * self.shortest_interval();
+    }
+
+    fn slipped(&self) -> Nanos {
+        self.slipped
     }
 
     fn judge(&mut self, now: Moment, flight: &Flight) -> Option<Finding> {

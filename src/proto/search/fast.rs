@@ -29,7 +29,7 @@ pub struct FastSearch {
     rtt: Nanos,
     /// The next step up, as a share of the rate.
     step: f64,
-    /// Bytes delivered, and the time that it took, while the bottleneck was full. Older ones fade.
+    /// Bits delivered, and the time that it took, while the bottleneck was full. Older ones fade.
     full_bits: f64,
     full_seconds: f64,
     was_full: bool,
@@ -41,6 +41,8 @@ pub struct FastSearch {
     /// Until then, feedback still describes a rate that we have since given up.
     stale_until: Moment,
     best_delivered: f64,
+    /// The highest rate that we have given.
+    highest: f64,
 }
 
 impl FastSearch {
@@ -61,6 +63,7 @@ impl FastSearch {
             draining: None,
             stale_until: now,
             best_delivered: START.0 as f64,
+            highest: 0.0,
         }
     }
 
@@ -71,6 +74,11 @@ impl FastSearch {
     /// From a change of rate to the first feedback that shows all of it.
     fn lag(&self) -> Nanos {
         self.rtt + self.trial
+    }
+
+    /// A path cannot go on delivering more than it was ever offered, whatever a report says.
+    fn delivered(&self, feedback: &Feedback) -> f64 {
+        (feedback.delivered.0 as f64).min(1.05 * self.highest)
     }
 
     fn set_rate(&mut self, rate: f64) {
@@ -87,7 +95,8 @@ impl FastSearch {
         if feedback.datagrams == 0 || feedback.elapsed < self.trial / 4 {
             return;
         }
-        let delivered = feedback.delivered.0 as f64;
+        self.highest = self.highest.max(self.rate);
+        let delivered = self.delivered(feedback);
         self.best_delivered = self.best_delivered.max(delivered);
         self.floor_ms = self.floor_ms.min(millis(feedback.delay.min()));
         let (least, mean) =
@@ -122,7 +131,7 @@ impl FastSearch {
     }
 
     fn settle(&mut self, now: Moment, feedback: &Feedback, queue_ms: f64, overflowing: bool) {
-        let (delivered, elapsed) = (feedback.delivered.0 as f64, seconds(feedback.elapsed));
+        let (delivered, elapsed) = (self.delivered(feedback), seconds(feedback.elapsed));
         let noise = 0.02 + 3.0 / feedback.datagrams as f64;
         let changed = (delivered * self.full_seconds - self.full_bits).abs() > noise * self.full_bits;
         let keep = if changed { 0.0 } else { 0.85 };
