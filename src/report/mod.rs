@@ -147,7 +147,9 @@ impl Report {
     }
 
     pub fn verdict(&self) -> Option<Verdict> {
-        self.main().and_then(|phase| Verdict::new(&phase.measurement, &phase.analysis, Side::Client))
+        let main = self.main()?;
+        let verdict = Verdict::new(&main.measurement, &main.analysis, Side::Client)?;
+        Some(if self.order.verify { verdict.after_verifying() } else { verdict })
     }
 
     /// Whether the main phase ran to its end. A verification that could not run does not spoil it.

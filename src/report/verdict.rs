@@ -5,6 +5,8 @@ use super::measurement::{Interval, Measurement};
 use crate::units::{MILLI, millis, ratio};
 use crate::wire::envelope::Side;
 
+const TRY_VERIFY: &str = "Add --verify to confirm that it sustains this rate.";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Limit {
@@ -28,8 +30,10 @@ impl Verdict {
         let verdict = |limit, explanation: &str, advice| {
             Some(Self { limit, explanation: explanation.to_owned(), advice })
         };
-        let top: Vec<&Interval> =
+        let mut top: Vec<&Interval> =
             intervals.iter().filter(|interval| interval.rate >= max.rate.scaled(0.98)).collect();
+        // Quote the maximum's own figures where they are evidence enough.
+        top.sort_by_key(|interval| interval.number != max.number);
         let fixed = measurement.fixed_rate();
 
         if max.at_ceiling && !max.host_limited() && !max.has_queue() && max.tally.loss_ratio() < 0.005 {
@@ -89,6 +93,13 @@ impl Verdict {
         }
     }
 
+    /// For a test that was already told to verify.
+    pub fn after_verifying(self) -> Self {
+        let advice =
+            if self.advice == TRY_VERIFY { "Compare it with the rate that was sold." } else { self.advice };
+        Self { advice, ..self }
+    }
+
     fn path(interval: &Interval, analysis: &Analysis) -> Self {
         let (queue, loss) = (millis(interval.tally.delay.mean()), interval.tally.loss_ratio() * 100.0);
         let (explanation, advice) = if let [first, second] = analysis.modes.as_slice() {
@@ -102,7 +113,7 @@ impl Verdict {
             let full = format!(
                 "The path was full: its queue added {queue:.0} ms, and it lost {loss:.2}% of the packets."
             );
-            (full, "Add --verify to confirm that it sustains this rate.")
+            (full, TRY_VERIFY)
         } else {
             let lossy = format!(
                 "The path lost {loss:.2}% of the packets without building a queue: a policer, a very short buffer, or random loss."
