@@ -13,6 +13,8 @@ use support::{pause, wait_until};
 const TESTS: u64 = 5000;
 /// These bring the allocator and the tables to their working size before the first reading.
 const WARM_UP: u64 = 500;
+/// Longer than the oldest dialects' requests are remembered.
+const REPLAY_SECONDS: u64 = 320;
 const AT_ONCE: usize = 50;
 /// A leak of 200 bytes a test would exceed it.
 const MEMORY_SLACK_KIB: u64 = 1000;
@@ -79,6 +81,10 @@ fn main() {
     run(&lab, 0..WARM_UP);
     let before = at_rest(&server);
     let failed = run(&lab, WARM_UP..WARM_UP + TESTS);
+    let remembered = || server.status()["held"]["remembered_setups"].as_u64().unwrap();
+    println!("Waiting up to five minutes for the replay cache to forget {} requests.", remembered());
+    (0..REPLAY_SECONDS).take_while(|_| remembered() > 0).for_each(|_| pause(1000));
+    assert_eq!(remembered(), 0);
     let after = at_rest(&server);
 
     println!(

@@ -7,6 +7,8 @@ use crate::units::{Moment, Nanos, SECOND};
 use crate::wire::envelope::Claim;
 use crate::wire::key::Digest;
 
+const LEAST_ROOM: usize = 64;
+
 type Fingerprint = (Digest, Option<SocketAddr>);
 
 #[derive(Debug, Default)]
@@ -39,6 +41,11 @@ impl ReplayCache {
             while let Some((_, fingerprint)) = queue.pop_front_if(|(expires, _)| *expires <= now) {
                 self.seen.remove(&fingerprint);
             }
+        }
+        // Give back what a busy spell took.
+        if self.seen.capacity() > 4 * self.seen.len() + LEAST_ROOM {
+            self.seen.shrink_to(2 * self.seen.len());
+            self.expiry.iter_mut().for_each(|queue| queue.shrink_to(2 * queue.len()));
         }
     }
 
