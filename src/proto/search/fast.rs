@@ -10,7 +10,8 @@ const START: Rate = Rate::mbps(2);
 /// packets, and steep above.
 const GENTLE_GROWTH: f64 = 0.3;
 const STEEP_GROWTH: f64 = 0.5;
-const STEEP_FROM: Rate = Rate::mbps(150);
+/// Of what was delivered, since on a long path the rate runs far ahead of that.
+const STEEP_FROM: Rate = Rate::mbps(110);
 /// The first step of a probe, which doubles while nothing pushes back.
 const FIRST_PROBE: f64 = 0.004;
 
@@ -117,9 +118,9 @@ impl FastSearch {
         if now < self.stale_until {
             return;
         }
-        let growth = if self.rate() < STEEP_FROM { GENTLE_GROWTH } else { STEEP_GROWTH };
+        let growth = if self.best_delivered < STEEP_FROM.0 as f64 { GENTLE_GROWTH } else { STEEP_GROWTH };
         // A longer path answers later, so smaller steps limit the overshoot.
-        let pace = millis(self.trial) / 50.0 * (80.0 / millis(self.lag()).max(80.0)).sqrt();
+        let pace = millis(self.trial) / 50.0 * (80.0 / millis(self.lag()).max(80.0)).powf(0.6);
         let filling = queue_ms >= STANDING_MS;
         let step = self.step.min(growth) * if filling { 0.25 } else { 1.0 };
         self.step = (self.step * 2f64.powf(pace)).min(STEEP_GROWTH);
