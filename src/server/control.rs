@@ -21,6 +21,7 @@ use crate::proto::gate::{Gate, Outcome, Request};
 use crate::proto::grant::Grant;
 use crate::proto::policy::Refusal;
 use crate::sys::control_socket::{Arrival, ControlSocket};
+use crate::sys::process::trim_heap;
 use crate::sys::wait::Watchlist;
 use crate::sys::{clock, udp};
 use crate::units::{Moment, Nanos};
@@ -50,6 +51,8 @@ pub struct Control {
     running: HashMap<Token, Running>,
     results: Option<ResultLog>,
     started: Moment,
+    /// Nothing was held or remembered after the last turn.
+    at_rest: bool,
 }
 
 fn request(datagram: &[u8], from: SocketAddr) -> Request<'_> {
@@ -80,6 +83,7 @@ impl Control {
             running: HashMap::new(),
             results,
             started: clock::now(),
+            at_rest: true,
         })
     }
 
@@ -116,6 +120,11 @@ impl Control {
                 None => self.read_activations(ConnectionId(key)),
             }
         }
+        let at_rest = self.is_idle() && self.gate.census().remembered_setups == 0;
+        if at_rest && !self.at_rest {
+            trim_heap();
+        }
+        self.at_rest = at_rest;
     }
 
     fn reap(&mut self, now: Moment) {

@@ -65,3 +65,12 @@ impl SignalFlag {
         self.0.swap(false, Ordering::Relaxed)
     }
 }
+
+/// Returns freed memory to the kernel. glibc otherwise keeps all but the top of its heap.
+pub fn trim_heap() {
+    // SAFETY: the call takes no pointer, and any thread may make it.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
