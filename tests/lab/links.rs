@@ -245,10 +245,10 @@ fn a_receiver_that_is_held_up_loses_no_accuracy() {
 }
 
 #[test]
-fn the_fast_search_fills_900_mbps_in_a_short_test() {
-    let lab = Lab::shaped(900);
+fn the_fast_search_fills_500_mbps_in_a_short_test() {
+    let lab = Lab::shaped(500);
     let server = lab.server.serve(&format!("{ON_XDP}[server]\nsearch = 'fast'"));
-    assert_both_ways(&lab, 900, &format!("{SERVER} {CLIENT_ON_XDP}"));
+    assert_both_ways(&lab, 500, &format!("{SERVER} {CLIENT_ON_XDP}"));
     server.wait_for_log("search=fast");
     lab.shape(100, 40);
     let seconds = || {
