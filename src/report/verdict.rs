@@ -69,12 +69,16 @@ impl Verdict {
         // A host's hiccup does not matter if the path was full in a sub-interval that was as fast.
         let overloaded =
             |each: &Interval| each.tally.loss_ratio() > 0.02 && each.tally.lost > 10 * each.tally.host_drops;
-        let full = top.iter().find(|each| {
-            each.is_congested() && (!each.host_limited() || (each.has_queue() && overloaded(each)))
-        });
-        let hampered = top.iter().find(|each| each.host_limited());
         let mostly_hampered =
             2 * intervals.iter().filter(|each| each.host_limited()).count() > intervals.len();
+        // A starved sender's bursts overflow a queue too, but it empties between them.
+        let queued = |each: &Interval| {
+            if mostly_hampered { each.tally.delay.min() >= 2 * MILLI } else { each.has_queue() }
+        };
+        let full = top
+            .iter()
+            .find(|each| each.is_congested() && (!each.host_limited() || (queued(each) && overloaded(each))));
+        let hampered = top.iter().find(|each| each.host_limited());
         match (
             full,
             hampered.copied().or(intervals.iter().find(|each| each.host_limited() && mostly_hampered)),
