@@ -95,8 +95,15 @@ impl Interval {
     }
 
     /// Whether the mean delay is further above the minimum than on any idle path.
+    const LEAST_QUEUE: Nanos = 2 * MILLI;
+
     pub fn has_queue(&self) -> bool {
-        self.tally.delay.mean() >= 2 * MILLI
+        self.tally.delay.mean() >= Self::LEAST_QUEUE
+    }
+
+    /// Whether the queue never emptied.
+    pub fn has_standing_queue(&self) -> bool {
+        self.tally.delay.min() >= Self::LEAST_QUEUE
     }
 
     pub fn is_congested(&self) -> bool {

@@ -73,7 +73,7 @@ impl Verdict {
             2 * intervals.iter().filter(|each| each.host_limited()).count() > intervals.len();
         // A starved sender's bursts overflow a queue too, but it empties between them.
         let queued = |each: &Interval| {
-            if mostly_hampered { each.tally.delay.min() >= 2 * MILLI } else { each.has_queue() }
+            if mostly_hampered { each.has_standing_queue() } else { each.has_queue() }
         };
         let full = top
             .iter()
