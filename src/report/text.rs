@@ -17,11 +17,14 @@ pub fn title(direction: Direction) -> &'static str {
     if direction == Direction::Upstream { "Upstream" } else { "Downstream" }
 }
 
-pub fn wrapped(text: &str, indent: &str) -> String {
-    textwrap::fill(
-        text,
-        textwrap::Options::new(WIDTH).initial_indent(indent).subsequent_indent(indent).break_words(false),
-    )
+/// `text` follows `lead`, and goes on beneath itself where the line is full.
+pub fn wrapped(text: &str, lead: &str) -> String {
+    if text.trim().is_empty() {
+        return lead.trim_end().to_owned();
+    }
+    let indent = " ".repeat(lead.len());
+    let options = textwrap::Options::new(WIDTH).initial_indent(lead).subsequent_indent(&indent);
+    textwrap::fill(text, options.break_words(false))
 }
 
 /// Users' text, without anything that a terminal would obey.
@@ -101,9 +104,8 @@ pub fn phase_cells(phase: &Phase) -> Option<[String; 7]> {
 pub const PHASE_COLUMNS: [&str; 7] = ["Phase", "Flows", "Max Mbps", "Loss ratio", "RTT min", "RTT max", ""];
 
 fn phase_row([phase, flows, max, loss, least, most, outcome]: [String; 7]) -> String {
-    format!("  {phase:<6} {flows:>5} {max:>10} {loss:>10} {least:>8} {most:>8}  {outcome}")
-        .trim_end()
-        .to_owned()
+    let figures = format!("  {phase:<6} {flows:>5} {max:>10} {loss:>10} {least:>8} {most:>8}  ");
+    wrapped(&outcome, &figures)
 }
 
 /// What there is to say beside the maximum, each as a sentence.
@@ -243,6 +245,8 @@ pub fn summary(report: &Report) -> String {
             String::new(),
         ]);
     }
-    lines.extend(context(report).iter().map(|(name, value)| format!("  {name:<10} {}", printable(value))));
+    lines.extend(
+        context(report).iter().map(|(name, value)| wrapped(&printable(value), &format!("  {name:<10} "))),
+    );
     lines.join("\n") + "\n"
 }

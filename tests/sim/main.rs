@@ -5,6 +5,7 @@ mod admission;
 mod endings;
 mod mbm;
 mod searches;
+mod text;
 mod verdicts;
 
 use udpstx::internals::proto::handshake::Proposal;
