@@ -148,8 +148,7 @@ impl Report {
 
     pub fn verdict(&self) -> Option<Verdict> {
         let main = self.main()?;
-        let verdict = Verdict::new(&main.measurement, &main.analysis, Side::Client)?;
-        Some(if self.order.verify { verdict.after_verifying() } else { verdict })
+        Verdict::new(&main.measurement, &main.analysis, Side::Client, self.order.verify)
     }
 
     /// Whether the main phase ran to its end. A verification that could not run does not spoil it.

@@ -5,8 +5,6 @@ use super::measurement::{Interval, Measurement};
 use crate::units::{MILLI, millis, ratio};
 use crate::wire::envelope::Side;
 
-const TRY_VERIFY: &str = "Add --verify to confirm that it sustains this rate.";
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Limit {
@@ -24,8 +22,8 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    /// `None` when nothing was measured. `side` is the end that we are.
-    pub fn new(measurement: &Measurement, analysis: &Analysis, side: Side) -> Option<Self> {
+    /// `None` when nothing was measured. `side` is the end that we are, and `verifies` whether it was told to.
+    pub fn new(measurement: &Measurement, analysis: &Analysis, side: Side, verifies: bool) -> Option<Self> {
         let (max, intervals) = (analysis.whole.as_ref()?.max, &analysis.intervals);
         let verdict = |limit, explanation: &str, advice| {
             Some(Self { limit, explanation: explanation.to_owned(), advice })
@@ -84,10 +82,10 @@ impl Verdict {
             hampered.copied().or(intervals.iter().find(|each| each.host_limited() && mostly_hampered)),
         ) {
             (Some(interval), _) if !mostly_hampered || overloaded(interval) => {
-                Some(Self::path(interval, analysis))
+                Some(Self::path(interval, analysis, verifies))
             }
             (_, Some(interval)) => Some(Self::host(interval, measurement.params().is_sent_by(side), side)),
-            _ if intervals.iter().any(Interval::is_congested) => Some(Self::path(&max, analysis)),
+            _ if intervals.iter().any(Interval::is_congested) => Some(Self::path(&max, analysis, verifies)),
             _ => verdict(
                 Limit::Policy,
                 "The rate levelled off with neither loss nor a queue. The path was not full: the server \
@@ -97,14 +95,7 @@ impl Verdict {
         }
     }
 
-    /// For a test that was already told to verify.
-    pub fn after_verifying(self) -> Self {
-        let advice =
-            if self.advice == TRY_VERIFY { "Compare it with the rate that was sold." } else { self.advice };
-        Self { advice, ..self }
-    }
-
-    fn path(interval: &Interval, analysis: &Analysis) -> Self {
+    fn path(interval: &Interval, analysis: &Analysis, verifies: bool) -> Self {
         let (queue, loss) = (millis(interval.tally.delay.mean()), interval.tally.loss_ratio() * 100.0);
         let (explanation, advice) = if let [first, second] = analysis.modes.as_slice() {
             let speeds =
@@ -117,7 +108,12 @@ impl Verdict {
             let full = format!(
                 "The path was full: its queue added {queue:.0} ms, and it lost {loss:.2}% of the packets."
             );
-            (full, TRY_VERIFY)
+            let advice = if verifies {
+                "Compare it with the rate that was sold."
+            } else {
+                "Add --verify to confirm that it sustains this rate."
+            };
+            (full, advice)
         } else {
             let lossy = format!(
                 "The path lost {loss:.2}% of the packets without building a queue: a policer, a very short buffer, or random loss."

@@ -89,7 +89,7 @@ impl Running {
     pub fn finish(self, stamps: Option<StampSource>, totals: &mut Totals) -> Value {
         let measurement = Measurement::of_flow(self.flow.clone());
         let analysis = Analysis::new(&measurement, &Method::default());
-        let limit = Verdict::new(&measurement, &analysis, Side::Server).map(|verdict| verdict.limit);
+        let limit = Verdict::new(&measurement, &analysis, Side::Server, false).map(|verdict| verdict.limit);
         let (params, incidents, whole) =
             (&self.flow.params, measurement.incidents(), analysis.whole.as_ref());
         let outcome: &str = self.flow.ending().unwrap_or(Ending::PeerSilent).into();

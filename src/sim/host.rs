@@ -9,6 +9,21 @@ pub struct HostModel {
     pub receive_limit: Option<u64>,
     /// Added to its wall clock.
     pub clock_offset: i64,
+    pub stalls: Option<Stalls>,
+}
+
+/// The host does not run for the first `length` of every `period`. Arrivals are still stamped on time.
+#[derive(Clone, Copy, Debug)]
+pub struct Stalls {
+    pub length: Nanos,
+    pub period: Nanos,
+}
+
+impl HostModel {
+    /// When a timer that is set for `at` fires.
+    pub(super) fn wakes(&self, at: Moment) -> Moment {
+        at + self.stalls.map_or(0, |stalls| stalls.length.saturating_sub(at.0 % stalls.period))
+    }
 }
 
 /// What a ring lets a host fall behind before it loses anything.

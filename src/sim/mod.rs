@@ -5,6 +5,6 @@ mod host;
 mod link;
 mod world;
 
-pub use self::host::HostModel;
+pub use self::host::{HostModel, Stalls};
 pub use self::link::{Aqm, Injected, PathModel, Policer};
 pub use self::world::{CLIENT_ADDRESS, TestId, World};

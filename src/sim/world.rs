@@ -296,7 +296,8 @@ impl World {
             let deadline = session.poll(Now::at(now), &mut port);
             // Like a worker: timers fire on ticks, and a full ring is tried again at the next.
             let deadline = deadline.map(|at| if port.blocked { now + TICK } else { at });
-            let deadline = deadline.map(|at| if at <= now { now } else { at.up_to_tick() });
+            let deadline =
+                deadline.map(|at| self.wire.hosts[end].wakes(if at <= now { now } else { at.up_to_tick() }));
             let connection = &mut self.connections[index];
             (connection.ends[end].deadline, connection.ends[end].session) =
                 (deadline, deadline.map(|_| session));
@@ -332,7 +333,7 @@ impl World {
         };
         let wake = session.receive(&datagram).unwrap_or(Wake::AsPlanned);
         if wake == Wake::Now {
-            state.deadline = Some(now);
+            state.deadline = Some(self.wire.hosts[end].wakes(now));
         }
         wake
     }

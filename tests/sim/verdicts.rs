@@ -1,7 +1,8 @@
+use udpstx::internals::proto::rate_table::Row;
 use udpstx::internals::report::analysis::{Criteria, Split};
 use udpstx::internals::report::verdict::{Limit, Verdict};
 use udpstx::internals::report::verify::Qualification;
-use udpstx::internals::sim::Policer;
+use udpstx::internals::sim::{Policer, Stalls};
 use udpstx::internals::units::{MILLI, SECOND};
 use udpstx::internals::wire::envelope::Side;
 
@@ -10,7 +11,7 @@ use crate::*;
 fn judged(mut world: World, proposal: Proposal) -> (Analysis, Verdict) {
     let measurement = world.run(&[proposal]).unwrap();
     let analysis = Analysis::new(&measurement, &Method { split: Split::Detect, ..Method::default() });
-    let verdict = Verdict::new(&measurement, &analysis, Side::Client).unwrap();
+    let verdict = Verdict::new(&measurement, &analysis, Side::Client, false).unwrap();
     (analysis, verdict)
 }
 
@@ -107,6 +108,27 @@ fn a_slow_host_is_never_taken_for_a_slow_path() {
         let result = judged(world, search(direction));
         assert_verdict(&result, 190.0, 0.06, Limit::Host, words);
         assert_eq!(result.0.whole.unwrap().total.lost, 0);
+    }
+}
+
+#[test]
+fn the_bursts_of_a_starved_sender_are_not_taken_for_a_full_path() {
+    for (direction, queue_ms, running_ms) in BOTH
+        .into_iter()
+        .flat_map(|direction| [(direction, 5, 1), (direction, 5, 5), (direction, 10, 3), (direction, 40, 5)])
+    {
+        let mut world = world(direction, PathModel { queue: queue_ms * MILLI, ..link(200) });
+        let sender = if direction == DOWN { world.server_host() } else { world.client_host() };
+        sender.stalls = Some(Stalls { length: (50 - running_ms) * MILLI, period: 50 * MILLI });
+        let (analysis, verdict) = judged(
+            world,
+            with(search(direction), |params| params.workload = Workload::Search { start: Some(Row(900)) }),
+        );
+        assert!(
+            analysis.max_rate().unwrap() < Rate::mbps(190) && verdict.limit == Limit::Host,
+            "{:?} {verdict:?}",
+            analysis.max_rate()
+        );
     }
 }
 
