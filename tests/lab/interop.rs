@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::support::lab::{Lab, ON_XDP, SERVER};
 use crate::support::{SECRET, UDPSTX, max_mbps, peer};
-use crate::{assert_reads, eventually, within_1_percent};
+use crate::tries::{assert_reads, eventually};
 
 const VERSIONS: [(&str, &str, u16); 5] = [
     ("7.2.0", "v8", 25000),
@@ -88,8 +88,8 @@ fn a_stock_clients_extensions_and_options_work() {
         let run = || {
             lab.client.run(&format!("{udpst} -a {SECRET} -f json -t 5 {direction} -C 3 -m 2 -Z 10 -i -2 -I @5 -A C -X -o -T {SERVER}")).json()
         };
-        let report = eventually(run, |report| {
-            within_1_percent(report["Output"]["ModalResult"][0]["MaxIPLayerCapacity"].as_f64().unwrap(), 100)
+        let report = eventually(run, |report, stalled| {
+            stalled.reads(report["Output"]["ModalResult"][0]["MaxIPLayerCapacity"].as_f64().unwrap(), 100)
         });
         assert!(
             (14.0..16.0).contains(&max_mbps(&report)) && report["Input"]["CEThreshold"] == 10,
@@ -177,8 +177,8 @@ fn the_fast_search_keeps_its_promises_to_a_stock_client() {
         let gentle = |loss: f64| mbps > 100 || b_loss <= 0.005 || loss <= b_loss / 3.0;
         eventually(
             || run("fast"),
-            |&(max, reached, loss)| {
-                reached <= 1.5 && within_1_percent(max, mbps) && max >= 0.99 * b_max && gentle(loss)
+            |&(max, reached, loss), stalled| {
+                reached <= 1.5 && stalled.reads(max, mbps) && max >= 0.99 * b_max && gentle(loss)
             },
         );
     }

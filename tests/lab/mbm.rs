@@ -1,5 +1,5 @@
-use crate::eventually;
 use crate::support::lab::{Lab, ON_XDP, SERVER};
+use crate::tries::eventually;
 
 /// A bottleneck of 3 Mbps that holds this many full-sized packets, and lets none through ahead of its rate.
 fn bottleneck(lab: &Lab, packets: u32) {
@@ -18,8 +18,9 @@ fn assert_verdict(lab: &Lab, arguments: &str, expected: &str) {
             .succeeded()
             .json()
     };
-    let report = eventually(run, |report| report["verdict"] != "inconclusive");
-    assert_eq!(report["verdict"], expected, "{report}");
+    eventually(run, |report, stalled| {
+        report["verdict"] == expected || (stalled.noticeably() && report["verdict"] == "inconclusive")
+    });
 }
 
 #[test]

@@ -6,10 +6,10 @@ use std::os::unix::fs::PermissionsExt;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::assert_reads;
 use crate::support::lab::{Lab, ON_XDP, SERVER};
 use crate::support::process::Host;
 use crate::support::{ROOT, UDPSTX, max_mbps, wait_until};
+use crate::tries::assert_reads;
 
 const UNIT: &str = include_str!("../../deploy/udpstx.service");
 
