@@ -43,12 +43,11 @@ pub fn run(lab: &Lab) -> f64 {
         ready.wait();
         let end = now() + SECONDS;
         while now() < end {
-            for _ in 0..128 {
-                let Some(frame) = socket.queue(1264, false) else { break };
+            socket.queue(128, 1264, false, |frame| {
                 if std::mem::replace(frame.dirty, 1) == 0 {
                     template.write(frame.bytes.first_chunk_mut().unwrap(), 1222, 0);
                 }
-            }
+            });
             socket.flush();
         }
     };

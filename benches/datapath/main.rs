@@ -12,8 +12,8 @@ use udpstx::internals::datapath::Settings;
 use udpstx::internals::datapath::interface::socket_options;
 use udpstx::internals::datapath::memory::MemoryRings;
 use udpstx::internals::doctor::ring_cost;
-use udpstx::internals::sys::cpu::checksum_sum;
 use udpstx::internals::sys::rings::Rings;
+use udpstx::internals::sys::summing::checksum_sum;
 
 /// A name, and a way to take one sample.
 type Contender<'a> = (String, Box<dyn Fn() -> f64 + 'a>);
@@ -63,7 +63,8 @@ fn checksum_alone() -> f64 {
         (MemoryRings::new(socket_options(&Settings::default(), 1500, true)), 0.0, 0);
     for round in 0..500 {
         while let Some(frame) = rings.arrive(1280, false) {
-            frame[..if round == 0 { 1280 } else { 128 }].fill(round as u8);
+            // An untouched page would be the kernel's one page of zeroes, always in the cache.
+            frame[..if round == 0 { 1280 } else { 128 }].fill(0);
             frames += 1;
         }
         let began = support::now();
@@ -74,14 +75,15 @@ fn checksum_alone() -> f64 {
 }
 
 fn rings() {
-    let costs = [("Send", ring_cost::send as fn(_) -> _), ("Receive", ring_cost::receive)]
-        .into_iter()
-        .flat_map(|(name, cost)| {
-            [(1, "1 flow"), (1000, "1,000 flows")]
-                .map(|(flows, count)| contender(format!("{name}, {count}"), move || cost(flows).unwrap()))
-        });
-    let floor = contender("The checksum alone", checksum_alone);
-    compare("Nanoseconds a packet, rings in memory", 1, 21, &costs.chain([floor]).collect::<Vec<_>>());
+    let costs = [
+        contender("Send, 1 flow", || ring_cost::send(1).unwrap()),
+        contender("Send, 1,000 flows", || ring_cost::send(1000).unwrap()),
+        contender("Receive, 1 flow", || ring_cost::receive(1, 0).unwrap()),
+        contender("Receive, 1,000 flows", || ring_cost::receive(1000, 0).unwrap()),
+        contender("Receive, 1 flow, payload not zeroes", || ring_cost::receive(1, 0x5A).unwrap()),
+        contender("The checksum alone", checksum_alone),
+    ];
+    compare("Nanoseconds a packet, rings in memory", 1, 21, &costs);
 }
 
 fn main() {

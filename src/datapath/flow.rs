@@ -77,6 +77,9 @@ impl Inlet {
     #[inline]
     pub fn gap_to(&mut self, count: u32, step: u32) -> u32 {
         let gap = count.wrapping_sub(self.expected);
+        if gap != 0 {
+            std::hint::cold_path();
+        }
         // Frames from two queues can overtake each other.
         if gap.cast_signed() < 0 {
             return 0;
@@ -86,7 +89,7 @@ impl Inlet {
     }
 
     /// Says whether the session wants to run now.
-    #[inline]
+    #[inline(always)]
     pub fn deliver(
         &mut self,
         datagram: &Datagram<'_>,
@@ -96,7 +99,12 @@ impl Inlet {
         self.stamps[source as usize] += 1;
         counters.received_packets.add(1);
         counters.received_bytes.add(datagram.len.into());
-        self.session.receive(datagram).inspect_err(|&reject| counters.reject(reject)) == Ok(Wake::Now)
+        let outcome = self.session.receive(datagram);
+        if outcome == Ok(Wake::AsPlanned) {
+            return false;
+        }
+        std::hint::cold_path();
+        outcome.inspect_err(|&reject| counters.reject(reject)).is_ok()
     }
 }
 

@@ -5,8 +5,8 @@
 //! anything else has spoiled that.
 
 use crate::proto::session::Outlet;
-use crate::sys::cpu;
 use crate::sys::rings::{Rings, TxFrame};
+use crate::sys::summing;
 use crate::wire::checksum;
 use crate::wire::frame::{HEAD_LEN, Template};
 use crate::wire::load::{HEADER_LEN, LoadBurst};
@@ -68,6 +68,7 @@ pub struct FrameWriter<'a, R> {
 #[inline]
 fn clean_head(frame: TxFrame<'_>) -> Option<&mut [u8; HEAD_LEN]> {
     if *frame.dirty != 0 {
+        std::hint::cold_path();
         frame.bytes.get_mut(..usize::from(std::mem::take(frame.dirty)))?.fill(0);
     }
     frame.bytes.first_chunk_mut()
@@ -81,28 +82,28 @@ fn queue_packet(rings: &mut impl Rings, len: usize, head: &[u8], tail: &[u8]) ->
     }
     let mut parts = [head, tail];
     for start in (0..len).step_by(frame_len) {
-        let Some(frame) = rings.queue(frame_len.min(len - start), start + frame_len < len) else {
-            return false;
-        };
-        let mut written = 0;
-        for part in &mut parts {
-            let (now, later) = part.split_at(part.len().min(frame_len - written));
-            frame.bytes[written..][..now.len()].copy_from_slice(now);
-            (written, *part) = (written + now.len(), later);
-        }
-        frame.bytes[written..usize::from(*frame.dirty).max(HEAD_LEN).max(written)].fill(0);
-        *frame.dirty = if written > HEAD_LEN { written as u16 } else { 0 };
+        rings.queue(1, frame_len.min(len - start), start + frame_len < len, |frame| {
+            let mut written = 0;
+            for part in &mut parts {
+                let (now, later) = part.split_at(part.len().min(frame_len - written));
+                frame.bytes[written..][..now.len()].copy_from_slice(now);
+                (written, *part) = (written + now.len(), later);
+            }
+            frame.bytes[written..usize::from(*frame.dirty).max(HEAD_LEN).max(written)].fill(0);
+            *frame.dirty = if written > HEAD_LEN { written as u16 } else { 0 };
+        });
     }
     true
 }
 
 impl<R: Rings> FrameWriter<'_, R> {
     /// With a random filler, or too large for one frame.
+    #[inline(never)]
     fn queue_unusual_load(&mut self, burst: &LoadBurst, index: u32) -> bool {
         let filler =
             self.noise.take(if burst.style.random_payload { burst.payload_len() - HEADER_LEN } else { 0 });
         let (mut head, headers_len) = ([0; HEAD_LEN], self.template.headers_len());
-        let filler_sum = cpu::checksum_sum(filler);
+        let filler_sum = summing::checksum_sum(filler);
         self.template.write_load(&mut head, burst, index, filler_sum);
         queue_packet(self.rings, headers_len + burst.payload_len(), &head[..headers_len + HEADER_LEN], filler)
     }
@@ -120,12 +121,12 @@ impl<R: Rings> Outlet for FrameWriter<'_, R> {
                 queued += 1;
             }
         } else {
-            let count = burst.count.min(self.rings.room().saturating_sub(RESERVED_FRAMES) as u32);
-            while queued < count {
-                let Some(head) = self.rings.queue(len, false).and_then(clean_head) else { break };
-                self.template.write_load(head, burst, queued, 0);
+            let count = (burst.count as usize).min(self.rings.room().saturating_sub(RESERVED_FRAMES));
+            let stencil = self.template.stencil(burst);
+            self.rings.queue(count, len, false, |frame| {
+                clean_head(frame).into_iter().for_each(|head| stencil.write(head, queued));
                 queued += 1;
-            }
+            });
         }
         self.output.note(burst.count, queued, burst.payload_len())
     }

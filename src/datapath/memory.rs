@@ -3,8 +3,7 @@
 use std::collections::VecDeque;
 use std::os::fd::RawFd;
 
-use crate::sys::cpu;
-use crate::sys::rings::{Flushed, RECEIVE_BATCH, Rings, TxFrame};
+use crate::sys::rings::{Flushed, RECEIVE_BATCH, Rings, TxFrame, visit_batch};
 use crate::sys::xsk::{HEADROOM, XskOptions};
 
 #[derive(Clone, Copy, Debug)]
@@ -24,6 +23,15 @@ pub struct MemoryRings {
     sending: VecDeque<Descriptor>,
     fill: VecDeque<u32>,
     arrived: VecDeque<Descriptor>,
+    received: Vec<Descriptor>,
+}
+
+/// A ring's first `count` entries, before and after its wrap.
+#[inline]
+fn oldest(ring: &VecDeque<Descriptor>, count: usize) -> [&[Descriptor]; 2] {
+    let (front, back) = ring.as_slices();
+    let front = &front[..count.min(front.len())];
+    [front, &back[..count - front.len()]]
 }
 
 impl MemoryRings {
@@ -39,6 +47,7 @@ impl MemoryRings {
             sending: VecDeque::with_capacity(tx_frames as usize),
             fill: (tx_frames..tx_frames + rx_frames).collect(),
             arrived: VecDeque::with_capacity(rx_frames as usize),
+            received: Vec::with_capacity(RECEIVE_BATCH),
         }
     }
 
@@ -48,13 +57,19 @@ impl MemoryRings {
         start..start + len
     }
 
+    #[inline]
+    fn bytes(&self, descriptor: &Descriptor) -> &[u8] {
+        &self.pool[self.place(descriptor.frame, descriptor.len.into())]
+    }
+
     /// Plays the device: shows and completes the oldest frames, until only `keep` are still in flight.
     pub fn transmit(&mut self, keep: usize, mut visit: impl FnMut(&[u8], bool)) {
-        while self.sending.len() > keep {
-            let Some(sent) = self.sending.pop_front() else { break };
-            visit(&self.pool[self.place(sent.frame, sent.len.into())], sent.continued);
-            self.free.push(sent.frame);
+        let count = self.sending.len().saturating_sub(keep);
+        for part in oldest(&self.sending, count) {
+            part.iter().for_each(|sent| visit(self.bytes(sent), sent.continued));
+            self.free.extend(part.iter().map(|sent| sent.frame));
         }
+        self.sending.drain(..count);
     }
 
     /// Plays the device: gives a frame of `len` bytes to fill, which has then arrived. `None` if the ring is full.
@@ -67,17 +82,14 @@ impl MemoryRings {
 }
 
 impl Rings for MemoryRings {
-    #[inline]
-    fn receive(&mut self, mut visit: impl FnMut(&[u8], bool)) -> usize {
+    #[inline(always)]
+    fn receive(&mut self, visit: impl FnMut(&[u8], bool)) -> usize {
         let count = self.arrived.len().min(RECEIVE_BATCH);
-        for _ in 0..count {
-            let Some(arrived) = self.arrived.pop_front() else { break };
-            if let Some(next) = self.arrived.front() {
-                cpu::prefetch(&self.pool[self.place(next.frame, next.len.into())]);
-            }
-            visit(&self.pool[self.place(arrived.frame, arrived.len.into())], arrived.continued);
-            self.fill.push_back(arrived.frame);
-        }
+        self.received.clear();
+        oldest(&self.arrived, count).into_iter().for_each(|part| self.received.extend_from_slice(part));
+        self.arrived.drain(..count);
+        visit_batch(&self.received, |frame| (self.bytes(frame), frame.continued), visit);
+        self.fill.extend(self.received.iter().map(|received| received.frame));
         count
     }
 
@@ -92,11 +104,18 @@ impl Rings for MemoryRings {
     }
 
     #[inline]
-    fn queue(&mut self, len: usize, continued: bool) -> Option<TxFrame<'_>> {
-        let frame = self.free.pop()?;
-        self.sending.push_back(Descriptor { frame, len: len as u16, continued });
-        let place = self.place(frame, self.frame_len());
-        Some(TxFrame { bytes: &mut self.pool[place], dirty: &mut self.dirty[frame as usize] })
+    fn queue(&mut self, count: usize, len: usize, continued: bool, mut fill: impl FnMut(TxFrame<'_>)) {
+        let (frame_len, kept) = (self.frame_len(), self.free.len().saturating_sub(count));
+        for &frame in &self.free[kept..] {
+            let place = self.place(frame, frame_len);
+            fill(TxFrame { bytes: &mut self.pool[place], dirty: &mut self.dirty[frame as usize] });
+        }
+        self.sending.extend(self.free[kept..].iter().map(|&frame| Descriptor {
+            frame,
+            len: len as u16,
+            continued,
+        }));
+        self.free.truncate(kept);
     }
 
     fn flush(&mut self) -> Flushed {

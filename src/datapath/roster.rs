@@ -50,6 +50,14 @@ impl Roster {
         self.flows[token.slot()].as_deref_mut().filter(|flow| flow.token == token)
     }
 
+    /// Fetches a flow's session while its packet is being checked.
+    #[inline(always)]
+    pub fn prefetch_session(&self, token: Token) {
+        if let Some(flow) = &self.flows[token.slot()] {
+            cpu::prefetch_lines(&*flow.inlet.session, 3);
+        }
+    }
+
     /// Fetches the next flow's session, and the flow after that, in which the next pointer lies.
     #[inline]
     pub fn prefetch_next(&self) {
@@ -80,17 +88,23 @@ impl Roster {
         self.exchange.finish(flow);
     }
 
-    #[inline(always)]
-    pub fn dispatch(&mut self, arrival: &Arrival, payload: Option<&[u8]>, counters: &WorkerCounters) {
+    /// Gives the packet to its flow, wherever that is. A flow that has ended has no owner, and its stragglers no use.
+    pub fn dispatch(&mut self, arrival: Arrival, payload: Option<&[u8]>, counters: &WorkerCounters) {
         if self.flow(arrival.token).is_none() {
             self.find_owner(arrival, payload.unwrap_or_default());
         }
-        let Some(flow) = self.flow(arrival.token) else { return };
+        self.deliver(arrival, payload, counters);
+    }
+
+    /// Gives the packet to its flow if that is here, and says whether it is.
+    #[inline(always)]
+    pub fn deliver(&mut self, arrival: Arrival, payload: Option<&[u8]>, counters: &WorkerCounters) -> bool {
+        let Some(flow) = self.flow(arrival.token) else { return false };
         let dropped_before = flow.inlet.gap_to(arrival.number, 1);
         if dropped_before > 0 {
             counters.receive_drops.add(dropped_before.into());
         }
-        let Some(payload) = payload else { return };
+        let Some(payload) = payload else { return true };
         let datagram = Datagram {
             payload,
             len: arrival.len,
@@ -101,11 +115,11 @@ impl Roster {
         if flow.inlet.deliver(&datagram, arrival.source, counters) {
             self.wheel.make_ready(arrival.token.slot());
         }
+        true
     }
 
-    /// Adopts the flow, or forwards the packet. A flow that has ended has no owner, and its stragglers no use.
-    #[cold]
-    fn find_owner(&mut self, arrival: &Arrival, payload: &[u8]) {
+    /// Adopts the flow, or forwards the packet.
+    fn find_owner(&mut self, arrival: Arrival, payload: &[u8]) {
         let Some(owner) = self.exchange.owner(arrival.token, Some(self.claimant)) else { return };
         if owner == self.claimant.0 {
             return self.adopt(arrival.token);
@@ -113,8 +127,7 @@ impl Roster {
         let (mut head, len) = ([0; MAX_PDU_LEN], payload.len().min(MAX_PDU_LEN));
         head[..len].copy_from_slice(&payload[..len]);
         // If there is no room, the owner sees a gap in the numbers and counts a drop of our host's.
-        let _ =
-            self.exchange.mailboxes[usize::from(owner)].forwarded.push(Forwarded { arrival: *arrival, head });
+        let _ = self.exchange.mailboxes[usize::from(owner)].forwarded.push(Forwarded { arrival, head });
         if !self.to_wake.contains(&owner) {
             self.to_wake.push(owner);
         }

@@ -8,7 +8,7 @@ use super::clock_fit::ClockMap;
 use super::counters::WorkerCounters;
 use super::exchange::{Command, Exchange, Mailbox};
 use super::flow::{Link, Token};
-use super::frame_reader::Queue;
+use super::frame_reader::{FrameReader, Queue};
 use super::frame_writer::{FrameWriter, Noise, Output, RESERVED_FRAMES};
 use super::roster::Roster;
 use super::socket_io::{self, Canvas, SocketWriter, StampWindow};
@@ -196,20 +196,18 @@ impl<R: Rings> Worker<R> {
         for _ in 0..mailbox.forwarded.len() {
             let Some(forwarded) = mailbox.forwarded.pop() else { break };
             let head = forwarded.head.get(..forwarded.arrival.len as usize).unwrap_or(&forwarded.head);
-            roster.dispatch(&forwarded.arrival, Some(head).filter(|head| !head.is_empty()), counters);
+            roster.dispatch(forwarded.arrival, Some(head).filter(|head| !head.is_empty()), counters);
         }
         for queue in &mut self.queues {
-            let (mut frames, mut last) = (0, now);
+            let mut reader = FrameReader { now, clock: self.nic_clock, roster, counters, last_arrival: now };
+            let mut frames = 0;
             for batch in 1..=RECEIVE_BATCHES {
-                frames += queue.read(now, self.nic_clock.as_ref(), counters, |arrival, payload| {
-                    last = arrival.arrived;
-                    roster.dispatch(arrival, payload, counters);
-                });
+                frames += queue.read(&mut reader);
                 if frames < batch * RECEIVE_BATCH {
                     break;
                 }
             }
-            intake.add(frames, (frames == RECEIVE_BATCHES * RECEIVE_BATCH).then_some(last));
+            intake.add(frames, (frames == RECEIVE_BATCHES * RECEIVE_BATCH).then_some(reader.last_arrival));
         }
         roster.wake_owners();
         intake

@@ -62,7 +62,7 @@ pub fn calibrate() -> Result<Group> {
     let sockets = format!("{:.1} Gbps for one flow on loopback", loopback_rate()?.as_mbps() / 1e3);
     let checks = vec![
         Check::ok("XDP send", per_worker(ring_cost::send(1)?)),
-        Check::ok("XDP receive", per_worker(ring_cost::receive(1)?)),
+        Check::ok("XDP receive", per_worker(ring_cost::receive(1, 0)?)),
         Check::ok("sockets", sockets),
     ];
     Ok(Group { subject: format!("Calibration, with {PACKET}-byte packets"), checks })

@@ -24,8 +24,9 @@ use crate::proto::shaper::ASSUMED_OVERHEAD;
 use crate::sys::clock;
 use crate::sys::steering::Prefix;
 use crate::units::{MILLI, Moment, Nanos, Rate, SECOND, TICK, WallClock, ratio};
-use crate::wire::frame::{IpFlow, LinkHeader, Template};
-use crate::wire::load::{Load, LoadBurst, LoadStyle, Stamp};
+use crate::wire::checksum;
+use crate::wire::frame::{HEAD_LEN, IpFlow, LinkHeader, Template};
+use crate::wire::load::{HEADER_LEN, Load, LoadBurst, LoadStyle, Stamp};
 
 pub const PACKET: u32 = 1250;
 const LINE_RATE: Rate = Rate::mbps(100_000);
@@ -107,14 +108,17 @@ pub fn send(flows: usize) -> Result<f64> {
     Ok(ratio(elapsed, packets))
 }
 
-/// Nanoseconds for each packet that is parsed, has its checksums verified, and is measured.
-pub fn receive(flows: usize) -> Result<f64> {
+/// Nanoseconds for each packet that is parsed, has its checksums verified, and is measured. Every byte after a
+/// Load header is `filler`: zero, as senders have it by default, or else as costly as a random payload.
+pub fn receive(flows: usize, filler: u8) -> Result<f64> {
     let mut rig = Rig::new(flows, |terms| {
         let (control, journal) = (RateControl::new(START, &terms), Journal::new(&terms.params, false));
         Box::new(LoadReceiver::new(START, terms, Some(control), journal))
     })?;
     let payload_len = (PACKET - ASSUMED_OVERHEAD) as u16;
     let frame_len = Prefix::LEN + rig.template.headers_len() + usize::from(payload_len);
+    let filler_at = Prefix::LEN + rig.template.headers_len() + HEADER_LEN;
+    let filler_sum = checksum::sum(&vec![filler; frame_len - filler_at]);
     let (mut offered, mut elapsed, mut counted) = (0, 0, 0);
     while offered * PACKET_TIME < LENGTH {
         let before = offered;
@@ -131,11 +135,12 @@ pub fn receive(flows: usize) -> Result<f64> {
             };
             if before == 0 {
                 // An untouched page would be the kernel's one page of zeroes, always in the cache.
-                frame.fill(0);
+                frame.fill(filler);
             }
             Prefix { stamp: arrived.0, hardware: false, token, number }.write(frame);
             let head = frame[Prefix::LEN..].first_chunk_mut().context("the frame is too short")?;
-            rig.template.write_load(head, &LoadBurst::new(&load, 1, LoadStyle::default()), 0, 0);
+            rig.template.write_load(head, &LoadBurst::new(&load, 1, LoadStyle::default()), 0, filler_sum);
+            frame[filler_at..Prefix::LEN + HEAD_LEN].fill(filler);
             offered += 1;
         }
         let began = clock::now();

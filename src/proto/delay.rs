@@ -27,6 +27,7 @@ impl DelayGauge {
             // Only a step of its clock makes a sender's time run backwards. A step forwards needs no
             // care: it looks like a new minimum.
             if sent.0.saturating_add(MILLI) < self.last_sent.0 {
+                std::hint::cold_path();
                 self.stepped = self.stepped.wrapping_add(delta.wrapping_sub(self.last_delta));
                 delta = self.last_delta;
             }

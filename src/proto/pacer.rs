@@ -8,8 +8,9 @@ use crate::wire::sending_rate::SendingRate;
 /// The most that one flow sends in a turn, so that flows share a busy worker.
 const TURN: u32 = 128;
 
-/// On a crowded worker, a flow that would send fewer each tick lets this many gather.
-const GATHERED: u32 = 4;
+/// On a crowded worker, a flow that would send fewer each tick lets this many gather. The table's own rows
+/// send up to nine at once.
+const GATHERED: u32 = 8;
 
 /// Equal datagrams at a steady interval.
 #[derive(Clone, Copy, Debug)]
@@ -37,8 +38,9 @@ impl Train {
         let latest = if self.next == Moment::NEVER { now } else { now + interval.into() };
         let most_owed = burst.saturating_mul(1 + catch_up.div_ceil(interval.into()) as u32);
         let next = self.next.min(latest.up_to_tick());
-        let patience =
-            if Nanos::from(interval) == TICK { (GATHERED.div_ceil(burst) - 1) * interval } else { 0 };
+        // Most of what may be caught up is left for stalls.
+        let ticks = (GATHERED.div_ceil(burst) - 1).min((catch_up / 3 / TICK) as u32);
+        let patience = if Nanos::from(interval) == TICK { ticks * interval } else { 0 };
         *self = Self { next, interval, size, burst, owed: self.owed.min(most_owed), most_owed, patience };
     }
 

@@ -39,18 +39,22 @@ impl OverrunGuard {
 }
 
 /// The fields that each datagram touches come first, to share cache lines.
-#[repr(C)]
+#[repr(C, align(64))]
 pub struct LoadReceiver {
     dialect: Dialect,
     counts_ecn: bool,
+    /// Neither ECN nor a trace asks for more of each datagram.
+    measures_only: bool,
     clock: WallClock,
     tmax: Nanos,
-    /// `None` until the first Load PDU.
-    next_status: Option<Moment>,
-    trace: Option<(Arc<Trace>, u8)>,
+    /// The lifecycle learns of it at the next poll.
+    last_arrival: Moment,
     window: SequenceWindow,
     gauge: DelayGauge,
     meter: Meter,
+    /// `None` until the first Load PDU.
+    next_status: Option<Moment>,
+    trace: Option<(Arc<Trace>, u8)>,
     lifecycle: Lifecycle,
     terms: Terms,
     /// At the server, which tells the client its rate.
@@ -68,8 +72,10 @@ impl LoadReceiver {
         Self {
             dialect: terms.envelope.dialect,
             counts_ecn: terms.params.ce_thresh > 0,
+            measures_only: terms.params.ce_thresh == 0,
             clock: terms.clock,
             tmax: terms.tmax.unwrap_or(Nanos::MAX),
+            last_arrival: now,
             next_status: None,
             trace: None,
             window: SequenceWindow::default(),
@@ -87,11 +93,71 @@ impl LoadReceiver {
     }
 
     pub fn with_trace(self, trace: Option<Arc<Trace>>, flow: u8) -> Self {
-        Self { trace: trace.map(|trace| (trace, flow)), ..self }
+        let measures_only = self.measures_only && trace.is_none();
+        Self { trace: trace.map(|trace| (trace, flow)), measures_only, ..self }
     }
 
     fn advance(&mut self, to: Moment) {
         self.meter.advance(to, self.window.highest(), self.gauge.minima, &self.lifecycle.journal);
+    }
+
+    #[inline(always)]
+    fn measure(&mut self, load: &Load, order: Order, datagram: &Datagram<'_>) {
+        self.last_arrival = datagram.arrived;
+        self.meter.count(order, load.sequence, datagram.len, datagram.dropped_before);
+        if order == Order::Duplicate {
+            // No tally counts its bytes, but it loads the path like any other.
+            self.guard.received += u64::from(datagram.len);
+            return;
+        }
+        let in_order = matches!(order, Order::Ahead { .. });
+        let delay = self.gauge.one_way(load.sent.time(), self.clock.at(datagram.arrived), in_order);
+        if delay > self.tmax {
+            std::hint::cold_path();
+            self.meter.count_as_lost(datagram.len);
+        }
+        self.meter.fresh.delay.add(delay);
+    }
+
+    #[inline(never)]
+    fn receive_any(&mut self, datagram: &Datagram<'_>) -> Result<Wake, Reject> {
+        let load = Load::decode(self.dialect, datagram.payload)?;
+        let mut wake = Wake::AsPlanned;
+        if self.meter.has_ended(datagram.arrived) {
+            self.advance(datagram.arrived);
+        }
+        if load.action != action::TEST {
+            self.meter.publish(Moment::NEVER, &self.lifecycle.journal);
+            self.last_arrival = datagram.arrived;
+            self.lifecycle.peer_stopped();
+            return Ok(Wake::Now);
+        }
+        if self.next_status.is_none() {
+            self.meter.start(datagram.arrived);
+            self.trial_began = datagram.arrived;
+            self.next_status = Some(datagram.arrived + self.terms.params.trial());
+            self.lifecycle
+                .wait_for(datagram.arrived + self.terms.params.duration() + self.terms.params.trial());
+            wake = Wake::Now;
+        }
+
+        let order = self.window.accept(load.sequence);
+        self.measure(&load, order, datagram);
+        let is_echo = matches!(order, Order::Ahead { .. }) && self.gauge.is_new_echo(&load);
+        let round_trip = if is_echo { self.sample_round_trip(&load, datagram.arrived) } else { None };
+        if load.signals != Signals(0) {
+            self.note_signals(load.signals);
+        }
+        if self.counts_ecn {
+            self.meter.fresh.ce_marks += u64::from(datagram.ecn == ECN_CE);
+            self.lifecycle.incidents.ecn_bleached |= datagram.ecn == 0;
+        }
+        if let Some((trace, flow)) = &self.trace {
+            let (sequence, payload_len, ecn) = (load.sequence, datagram.len, datagram.ecn);
+            let (sent, arrived) = (load.sent.time(), self.clock.at(datagram.arrived));
+            trace.record(TraceRecord { flow: *flow, sequence, payload_len, ecn, sent, arrived, round_trip });
+        }
+        Ok(wake)
     }
 
     #[cold]
@@ -188,57 +254,21 @@ impl LoadReceiver {
 
 impl Session for LoadReceiver {
     fn receive(&mut self, datagram: &Datagram<'_>) -> Result<Wake, Reject> {
-        let load = Load::decode(self.dialect, datagram.payload)?;
-        let mut wake = Wake::AsPlanned;
-        self.lifecycle.heard(datagram.arrived);
-        if self.meter.has_ended(datagram.arrived) {
-            self.advance(datagram.arrived);
+        // Nearly every datagram is the next in its sub-interval and has no news, and so needs only measuring.
+        if let Some(load) = Load::decode_plain(datagram.payload)
+            && self.measures_only
+            && !self.meter.has_ended(datagram.arrived)
+            && !self.gauge.is_new_echo(&load)
+            && self.window.accept_next(load.sequence)
+        {
+            self.measure(&load, Order::Ahead { skipped: 0 }, datagram);
+            return Ok(Wake::AsPlanned);
         }
-        if load.action != action::TEST {
-            self.meter.publish(Moment::NEVER, &self.lifecycle.journal);
-            self.lifecycle.peer_stopped();
-            return Ok(Wake::Now);
-        }
-        if self.next_status.is_none() {
-            self.meter.start(datagram.arrived);
-            self.trial_began = datagram.arrived;
-            self.next_status = Some(datagram.arrived + self.terms.params.trial());
-            self.lifecycle
-                .wait_for(datagram.arrived + self.terms.params.duration() + self.terms.params.trial());
-            wake = Wake::Now;
-        }
-
-        let order = self.window.accept(load.sequence);
-        self.meter.count(order, load.sequence, datagram.len, datagram.dropped_before);
-        let (sent, arrived) = (load.sent.time(), self.clock.at(datagram.arrived));
-        let in_order = matches!(order, Order::Ahead { .. });
-        if order == Order::Duplicate {
-            // No tally counts its bytes, but it loads the path like any other.
-            self.guard.received += u64::from(datagram.len);
-        } else {
-            let delay = self.gauge.one_way(sent, arrived, in_order);
-            if delay > self.tmax {
-                self.meter.count_as_lost(datagram.len);
-            }
-            self.meter.fresh.delay.add(delay);
-        }
-        let is_echo = in_order && self.gauge.is_new_echo(&load);
-        let round_trip = if is_echo { self.sample_round_trip(&load, datagram.arrived) } else { None };
-        if load.signals != Signals(0) {
-            self.note_signals(load.signals);
-        }
-        if self.counts_ecn {
-            self.meter.fresh.ce_marks += u64::from(datagram.ecn == ECN_CE);
-            self.lifecycle.incidents.ecn_bleached |= datagram.ecn == 0;
-        }
-        if let Some((trace, flow)) = &self.trace {
-            let (sequence, payload_len, ecn) = (load.sequence, datagram.len, datagram.ecn);
-            trace.record(TraceRecord { flow: *flow, sequence, payload_len, ecn, sent, arrived, round_trip });
-        }
-        Ok(wake)
+        self.receive_any(datagram)
     }
 
     fn poll(&mut self, now: Now, outlet: &mut dyn Outlet) -> Option<Moment> {
+        self.lifecycle.heard(self.last_arrival);
         let mut next_status = Moment::NEVER;
         match (self.lifecycle.step(now.time), self.next_status) {
             (Step::Run, Some(due)) if now.time >= due => {

@@ -38,6 +38,15 @@ impl SequenceWindow {
         self.highest
     }
 
+    /// Accepts `sequence` only if it is simply the next one.
+    #[inline(always)]
+    pub fn accept_next(&mut self, sequence: u32) -> bool {
+        let is_next = sequence == self.highest.wrapping_add(1);
+        let Some(span) = self.span.filter(|_| is_next) else { return false };
+        self.advance(sequence, span + 1);
+        true
+    }
+
     #[inline]
     pub fn accept(&mut self, sequence: u32) -> Order {
         let Some(span) = self.span else {
@@ -59,11 +68,16 @@ impl SequenceWindow {
             self.mark_missing(sequence, (step - 1).min(WINDOW));
             self.marked_until = span + u64::from(WINDOW);
         }
+        self.advance(sequence, span);
+        Order::Ahead { skipped: step - 1 }
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, sequence: u32, span: u64) {
         if span < self.marked_until {
             self.take(sequence);
         }
         (self.highest, self.span) = (sequence, Some(span));
-        Order::Ahead { skipped: step - 1 }
     }
 
     /// Clears the mark of `sequence`, and says whether it had one.

@@ -11,6 +11,7 @@ pub mod process;
 pub mod rings;
 mod sockopt;
 pub mod steering;
+pub mod summing;
 pub mod udp;
 pub mod udp_batch;
 pub mod wait;

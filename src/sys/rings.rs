@@ -2,6 +2,8 @@
 
 use std::os::fd::RawFd;
 
+use super::cpu;
+
 /// The most frames that one `receive` hands over.
 pub const RECEIVE_BATCH: usize = 64;
 
@@ -30,8 +32,9 @@ pub trait Rings {
     /// How many frames `queue` can take.
     fn room(&self) -> usize;
 
-    /// Takes a frame of which `len` bytes will be sent at the next `flush`. `None` without room.
-    fn queue(&mut self, len: usize, continued: bool) -> Option<TxFrame<'_>>;
+    /// Gives `fill` as many of `count` frames as there is room for, in the order in which the next `flush` will
+    /// send `len` bytes of each.
+    fn queue(&mut self, count: usize, len: usize, continued: bool, fill: impl FnMut(TxFrame<'_>));
 
     /// Hands the queued frames to the device, and takes back those that it is done with.
     fn flush(&mut self) -> Flushed;
@@ -41,4 +44,23 @@ pub trait Rings {
 
     /// Readable when frames are waiting.
     fn descriptor(&self) -> Option<RawFd>;
+}
+
+/// Visits a batch in order, with the next frames already on their way into the cache.
+/// `open` gives a frame's bytes, and whether the next continues the same packet.
+#[inline(always)]
+pub fn visit_batch<'a, F>(
+    batch: &'a [F],
+    open: impl Fn(&'a F) -> (&'a [u8], bool),
+    mut visit: impl FnMut(&[u8], bool),
+) {
+    const AHEAD: usize = 3;
+    batch.iter().take(AHEAD).for_each(|frame| cpu::prefetch(open(frame).0));
+    for (index, frame) in batch.iter().enumerate() {
+        if let Some(later) = batch.get(index + AHEAD) {
+            cpu::prefetch(open(later).0);
+        }
+        let (bytes, continued) = open(frame);
+        visit(bytes, continued);
+    }
 }

@@ -26,13 +26,11 @@ impl Prefix {
     pub const LEN: usize = 16;
 
     #[inline]
-    pub fn split(frame: &[u8]) -> Option<(Self, &[u8])> {
-        let (stamp, rest) = frame.split_first_chunk()?;
-        let (token, rest) = rest.split_first_chunk()?;
-        let (number, rest) = rest.split_first_chunk()?;
+    pub fn read(bytes: &[u8; Self::LEN]) -> Self {
+        let (words, halves) = (bytes.as_chunks().0, bytes.as_chunks().0);
         let (stamp, token, number) =
-            (u64::from_ne_bytes(*stamp), u32::from_ne_bytes(*token), u32::from_ne_bytes(*number));
-        Some((Self { stamp: stamp & (u64::MAX >> 1), hardware: stamp >> 63 != 0, token, number }, rest))
+            (u64::from_ne_bytes(words[0]), u32::from_ne_bytes(halves[2]), u32::from_ne_bytes(halves[3]));
+        Self { stamp: stamp & (u64::MAX >> 1), hardware: stamp >> 63 != 0, token, number }
     }
 
     /// As the program writes it.

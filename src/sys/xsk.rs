@@ -10,8 +10,8 @@ use anyhow::{Context, Result};
 use xsk_rs::config::{BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::rings::{Flushed, RECEIVE_BATCH, Rings, TxFrame};
-use super::{checked, cpu, sockopt};
+use super::rings::{Flushed, RECEIVE_BATCH, Rings, TxFrame, visit_batch};
+use super::{checked, sockopt};
 
 /// The kernel keeps this much free at the start of each frame.
 pub const HEADROOM: usize = 256;
@@ -175,8 +175,8 @@ impl Xsk {
 }
 
 impl Rings for Xsk {
-    #[inline]
-    fn receive(&mut self, mut visit: impl FnMut(&[u8], bool)) -> usize {
+    #[inline(always)]
+    fn receive(&mut self, visit: impl FnMut(&[u8], bool)) -> usize {
         if self.options.busy_poll || self.fill.needs_wakeup() {
             // SAFETY: an empty receive touches no memory. It only runs the driver.
             unsafe { libc::recv(self.raw_fd(), std::ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
@@ -187,13 +187,8 @@ impl Rings for Xsk {
         let count = unsafe { self.rx.consume(&mut self.received) };
         let frames = &self.received[..count];
         // SAFETY: the kernel gave us these frames, and gets them back only below.
-        let contents = |frame| unsafe { self.umem.data(frame) }.contents();
-        for (index, frame) in frames.iter().enumerate() {
-            if let Some(next) = frames.get(index + 1) {
-                cpu::prefetch(contents(next));
-            }
-            visit(contents(frame), frame.has_more_frames());
-        }
+        let open = |frame| (unsafe { self.umem.data(frame) }.contents(), frame.has_more_frames());
+        visit_batch(frames, open, visit);
         // SAFETY: nothing refers to the frames any more. The fill ring has a place for every one of them.
         unsafe { self.fill.produce(frames) };
         count
@@ -209,17 +204,19 @@ impl Rings for Xsk {
     }
 
     #[inline]
-    fn queue(&mut self, len: usize, continued: bool) -> Option<TxFrame<'_>> {
-        let frame_len = self.frame_len();
-        let frame = self.staged.push_mut(self.free.pop()?);
-        frame.set_options(if continued { CONTINUED } else { 0 });
-        let dirty = self.dirty.get_mut(frame.addr() >> self.options.frame_size.trailing_zeros())?;
-        // SAFETY: the frame was free, so the kernel does not use it before the next `flush`.
-        let mut data = unsafe { self.umem.data_mut(frame) };
-        let start = data.contents_mut().as_mut_ptr();
-        data.cursor().set_pos(len);
-        // SAFETY: `frame_len` bytes lie between a sending frame's address and its end, and `self` stays borrowed.
-        Some(TxFrame { bytes: unsafe { std::slice::from_raw_parts_mut(start, frame_len) }, dirty })
+    fn queue(&mut self, count: usize, len: usize, continued: bool, mut fill: impl FnMut(TxFrame<'_>)) {
+        let (frame_len, kept) = (self.frame_len(), self.free.len().saturating_sub(count));
+        for frame in &mut self.free[kept..] {
+            frame.set_options(if continued { CONTINUED } else { 0 });
+            let dirty = &mut self.dirty[frame.addr() >> self.options.frame_size.trailing_zeros()];
+            // SAFETY: the frame is free, so the kernel does not use it before the next `flush`.
+            let mut data = unsafe { self.umem.data_mut(frame) };
+            let start = data.contents_mut().as_mut_ptr();
+            data.cursor().set_pos(len);
+            // SAFETY: `frame_len` bytes lie between a sending frame's address and its end.
+            fill(TxFrame { bytes: unsafe { std::slice::from_raw_parts_mut(start, frame_len) }, dirty });
+        }
+        self.staged.extend(self.free.drain(kept..));
     }
 
     fn flush(&mut self) -> Flushed {

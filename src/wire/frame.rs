@@ -160,6 +160,42 @@ impl Template {
             *place = word.to_be_bytes();
         }
     }
+
+    /// For a burst with a filler of zeroes.
+    #[inline(always)]
+    pub fn stencil(&self, burst: &LoadBurst) -> Stencil {
+        let mut head = [0; HEAD_LEN];
+        self.write_load(&mut head, burst, 0, 0);
+        let load_at = self.headers_len();
+        // A header with its own checksum always has the same sum, so then the UDP checksum stays as it is.
+        let checksum_at = if burst.style.header_checksum { load_at + load::CHECKSUM_AT } else { load_at - 2 };
+        let (first, checksum) =
+            (burst.first_sequence(), u16::from_be_bytes([head[checksum_at], head[checksum_at + 1]]));
+        // RFC 1624: adding a complement takes a value out of the sum.
+        let other_sum = u64::from(!checksum) + u64::from(!first);
+        Stencil { head, first, other_sum, sequence_at: load_at + load::SEQUENCE_AT, checksum_at }
+    }
+}
+
+/// The head of a burst's first frame. The others differ only in their sequence number and one checksum.
+pub struct Stencil {
+    head: [u8; HEAD_LEN],
+    first: u32,
+    /// Of all that the checksum covers but the sequence number.
+    other_sum: u64,
+    sequence_at: usize,
+    checksum_at: usize,
+}
+
+impl Stencil {
+    #[inline(always)]
+    pub fn write(&self, head: &mut [u8; HEAD_LEN], index: u32) {
+        let sequence = self.first.wrapping_add(index);
+        let checksum = checksum::finish_nonzero(self.other_sum + u64::from(sequence));
+        *head = self.head;
+        head[self.sequence_at..][..4].copy_from_slice(&sequence.to_be_bytes());
+        head[self.checksum_at..][..2].copy_from_slice(&checksum.to_be_bytes());
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -194,7 +230,7 @@ pub fn parse(frame: &[u8], sum: impl Fn(&[u8]) -> u64) -> Result<UdpFrame<'_>, R
     // IPv4 lets a sender leave the checksum out (RFC 768); IPv6 does not.
     let sound = match claimed {
         0 => ether_type == EtherType::IPV4,
-        _ => checksum::fold(pseudo_sum + sum(datagram)) == 0xFFFF,
+        _ => checksum::holds(pseudo_sum + sum(datagram)),
     };
     if !sound && claimed != checksum::fold(pseudo_sum) {
         return Err(Reject::Checksum);
@@ -209,23 +245,18 @@ struct IpPacket<'a> {
 }
 
 #[inline(always)]
-fn sum_header(bytes: &[u8]) -> u64 {
-    bytes.as_chunks::<4>().0.iter().map(|word| u64::from(u32::from_be_bytes(*word))).sum()
-}
-
-#[inline(always)]
 fn parse_ipv4(packet: &[u8]) -> Result<IpPacket<'_>, Reject> {
     let header: &[u8; IPV4_LEN] = packet.first_chunk().ok_or(Reject::Malformed)?;
     let fragment = u16::from_be_bytes([header[6], header[7]]) & 0x3FFF != 0;
     if header[0] != 0x45 || header[9] != UDP || fragment {
         return Err(Reject::Malformed);
     }
-    if checksum::fold(sum_header(header)) != 0xFFFF {
+    if !checksum::holds(checksum::sum_header(header)) {
         return Err(Reject::Checksum);
     }
     let total_len = usize::from(u16::from_be_bytes([header[2], header[3]]));
     let payload = packet.get(IPV4_LEN..total_len).ok_or(Reject::Malformed)?;
-    Ok(IpPacket { payload, address_sum: sum_header(&header[12..]), ecn: header[1] & 3 })
+    Ok(IpPacket { payload, address_sum: checksum::sum_header(&header[12..]), ecn: header[1] & 3 })
 }
 
 #[inline(always)]
@@ -235,5 +266,5 @@ fn parse_ipv6(packet: &[u8]) -> Result<IpPacket<'_>, Reject> {
         return Err(Reject::Malformed);
     }
     let payload = rest.get(..u16::from_be_bytes([header[4], header[5]]).into()).ok_or(Reject::Malformed)?;
-    Ok(IpPacket { payload, address_sum: sum_header(&header[8..]), ecn: header[1] >> 4 & 3 })
+    Ok(IpPacket { payload, address_sum: checksum::sum_header(&header[8..]), ecn: header[1] >> 4 & 3 })
 }

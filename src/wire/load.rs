@@ -10,6 +10,8 @@ const ID: u64 = 0xBEEF;
 /// The header of versions 8 and 9 is four bytes shorter, which then count as payload.
 pub const HEADER_LEN: usize = 32;
 const SHORT_HEADER_LEN: usize = 28;
+pub const SEQUENCE_AT: usize = 4;
+pub const CHECKSUM_AT: usize = 30;
 
 /// The values of `testAction` in Load and Status PDUs.
 pub mod action {
@@ -66,7 +68,7 @@ pub struct Load {
 }
 
 impl Load {
-    #[inline]
+    #[inline(always)]
     pub fn decode(dialect: Dialect, payload: &[u8]) -> Result<Self, Reject> {
         let header: &[u8; SHORT_HEADER_LEN] = payload.first_chunk().ok_or(Reject::Malformed)?;
         let word = |at: usize| u64::from_be_bytes(std::array::from_fn(|i| header[at + i]));
@@ -79,7 +81,7 @@ impl Load {
         if dialect.has_response_delay() {
             let header: &[u8; HEADER_LEN] = payload.first_chunk().ok_or(Reject::Malformed)?;
             response_delay = u16::from_be_bytes([header[28], header[29]]);
-            if header[30..] != [0, 0] && dialect.has_checksums() && checksum::of(header) != 0 {
+            if header[CHECKSUM_AT..] != [0, 0] && dialect.has_checksums() && checksum::of(header) != 0 {
                 return Err(Reject::Checksum);
             }
         }
@@ -93,6 +95,16 @@ impl Load {
             sent: Stamp(word(20)),
             response_delay,
         })
+    }
+
+    /// Takes only a PDU of a running test with no signal and no header checksum. Without its response delay,
+    /// which is left out, every dialect reads that alike.
+    #[inline(always)]
+    pub fn decode_plain(payload: &[u8]) -> Option<Self> {
+        let header: &[u8; HEADER_LEN] = payload.first_chunk()?;
+        let is_plain =
+            header[..SEQUENCE_AT] == ((ID as u32) << 16).to_be_bytes() && header[CHECKSUM_AT..] == [0, 0];
+        is_plain.then(|| Self::decode(Dialect::V8, header).ok())?
     }
 
     #[inline]
@@ -147,11 +159,16 @@ impl LoadBurst {
         ((self.words[1] >> 48) as usize).max(HEADER_LEN)
     }
 
+    #[inline]
+    pub fn first_sequence(&self) -> u32 {
+        self.words[0] as u32
+    }
+
     /// The header of the burst's `index`th PDU, as the values of four big-endian words.
     #[inline]
     pub fn header_words(&self, index: u32) -> [u64; 4] {
         let mut words = self.words;
-        words[0] = (words[0] & !0xFFFF_FFFF) | u64::from((words[0] as u32).wrapping_add(index));
+        words[0] = (words[0] & !0xFFFF_FFFF) | u64::from(self.first_sequence().wrapping_add(index));
         if self.style.header_checksum {
             words[3] |= u64::from(checksum::finish_nonzero(checksum::sum_words(&words)));
         }

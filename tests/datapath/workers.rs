@@ -2,7 +2,7 @@ use udpstx::internals::datapath::exchange::Command;
 use udpstx::internals::datapath::worker::Pause;
 use udpstx::internals::proto::rate_table::MtuOptions;
 use udpstx::internals::proto::shaper::Shaper;
-use udpstx::internals::sys::cpu::checksum_sum;
+use udpstx::internals::sys::summing::checksum_sum;
 use udpstx::internals::units::{MILLI, SECOND, TICK};
 use udpstx::internals::wire::dialect::Dialect;
 use udpstx::internals::wire::frame::parse;

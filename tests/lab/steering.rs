@@ -5,9 +5,9 @@ use std::net::{SocketAddr, UdpSocket};
 use udpstx::internals::datapath::Settings;
 use udpstx::internals::datapath::interface::socket_options;
 use udpstx::internals::sys::clock;
-use udpstx::internals::sys::cpu::checksum_sum;
 use udpstx::internals::sys::rings::Rings;
 use udpstx::internals::sys::steering::{AttachMode, Prefix, Steering, Variant};
+use udpstx::internals::sys::summing::checksum_sum;
 use udpstx::internals::sys::xsk::Xsk;
 use udpstx::internals::wire::frame::{self, HEAD_LEN, IpFlow, LinkHeader, Template};
 
@@ -27,6 +27,10 @@ fn frame(from: &str, to: &str, vlan: Option<u16>) -> Vec<u8> {
     head.into()
 }
 
+fn split(steered: &[u8]) -> (Prefix, &[u8]) {
+    steered.split_first_chunk().map(|(prefix, rest)| (Prefix::read(prefix), rest)).unwrap()
+}
+
 #[test]
 fn only_whole_datagrams_of_admitted_flows_are_steered() {
     let steering = Steering::load(Variant::default()).unwrap();
@@ -40,7 +44,7 @@ fn only_whole_datagrams_of_admitted_flows_are_steered() {
         for (number, vlan) in [(0, None), (1, Some(5))] {
             let (sent, before) = (frame(&from, &to, vlan), clock::now().0);
             let (verdict, steered) = steering.test_run(&sent).unwrap();
-            let (prefix, rest) = Prefix::split(&steered).unwrap();
+            let (prefix, rest) = split(&steered);
             assert_eq!(
                 (verdict, prefix.token, prefix.number, prefix.hardware, rest),
                 (STEERED, 77, number, false, &sent[..])
@@ -95,7 +99,7 @@ fn the_stamping_program_runs_on_a_device_and_falls_back_to_the_kernels_clock() {
         sender.send_to(b"hello", receiver).unwrap();
         wait_until("the frame", || {
             1 == socket.receive(|bytes, _| {
-                let (prefix, rest) = Prefix::split(bytes).unwrap();
+                let (prefix, rest) = split(bytes);
                 assert!(!prefix.hardware && (before..=clock::now().0).contains(&prefix.stamp), "{prefix:?}");
                 assert_eq!(frame::parse(rest, checksum_sum).unwrap().payload, b"hello");
             })

@@ -12,7 +12,7 @@ use udpstx::internals::proto::handshake::{Agreement, Handshake, Progress, Propos
 use udpstx::internals::proto::params::{Direction, TestParams};
 use udpstx::internals::proto::policy::Policy;
 use udpstx::internals::proto::session::{Datagram, Now, Outlet, Session};
-use udpstx::internals::sys::cpu::checksum_sum;
+use udpstx::internals::sys::summing::checksum_sum;
 use udpstx::internals::units::{MILLI, Moment, SECOND, WallClock};
 use udpstx::internals::wire::activation::Activation;
 use udpstx::internals::wire::dialect::Dialect;
@@ -164,6 +164,12 @@ pub fn status(bytes: &[u8]) {
 
 pub fn load(bytes: &[u8]) {
     for &dialect in Dialect::VARIANTS {
+        if let Some(plain) = Load::decode_plain(bytes) {
+            assert_eq!(
+                Load::decode(dialect, bytes).map(|load| Load { response_delay: 0, ..load }),
+                Ok(plain)
+            );
+        }
         if let Ok(load) = Load::decode(dialect, bytes) {
             assert_eq!(
                 Load::decode(dialect, &LoadBurst::new(&load, 1, LoadStyle::default()).header(0)),

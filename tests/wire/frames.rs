@@ -5,8 +5,9 @@ use pnet::packet::ipv4::{self, Ipv4Flags, Ipv4Packet};
 use pnet::packet::ipv6::Ipv6Packet;
 use pnet::packet::udp::{self, UdpPacket};
 use pnet::packet::{Packet, vlan::VlanPacket};
-use udpstx::internals::sys::cpu::checksum_sum;
+use udpstx::internals::sys::summing::checksum_sum;
 use udpstx::internals::wire::frame::{self, HEAD_LEN, IpFlow, LinkHeader, Template};
+use udpstx::internals::wire::load::{Load, LoadBurst, LoadStyle, Stamp};
 use udpstx::internals::wire::{Reject, checksum};
 
 fn built_by_etherparse(ipv6: bool, vlan: bool, payload: &[u8]) -> Vec<u8> {
@@ -127,5 +128,28 @@ fn pnet_finds_our_headers_and_checksums_right() {
         );
         assert_eq!((usize::from(datagram.get_length()), datagram.payload()), (8 + len, &payload[..]));
         assert_eq!(frame::parse(&bytes, checksum_sum).unwrap().ecn, 2);
+    }
+}
+
+#[test]
+fn a_stencil_gives_each_frame_of_a_burst_as_if_built_alone() {
+    let addresses = [("192.0.2.1:1000", "192.0.2.2:2000"), ("[2001:db8::1]:1000", "[2001:db8::2]:2000")];
+    for ((local, remote), vlan) in addresses.into_iter().flat_map(|pair| [(pair, None), (pair, Some(7))]) {
+        let flow =
+            IpFlow { local: local.parse().unwrap(), remote: remote.parse().unwrap(), tos: 0, hop_limit: 9 };
+        let template = Template::new(&LinkHeader { vlan, ..LinkHeader::default() }, &flow).unwrap();
+        for header_checksum in [false, true] {
+            // Across the sequence number's wrap, and through every value of the checksum.
+            let first =
+                Load { sequence: u32::MAX - 9, payload_len: 1202, sent: Stamp(12_345), ..Load::default() };
+            let burst = LoadBurst::new(&first, 66_000, LoadStyle { header_checksum, random_payload: false });
+            let stencil = template.stencil(&burst);
+            for index in 0..burst.count {
+                let [mut stencilled, mut alone] = [[0xEE; HEAD_LEN]; 2];
+                stencil.write(&mut stencilled, index);
+                template.write_load(&mut alone, &burst, index, 0);
+                assert_eq!(stencilled, alone, "{index}");
+            }
+        }
     }
 }

@@ -1,7 +1,7 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
-use udpstx::internals::sys::cpu::checksum_sum;
+use udpstx::internals::sys::summing::checksum_sum;
 use udpstx::internals::wire::checksum;
 
 use crate::recordings::{RECORDINGS, read};
@@ -78,4 +78,19 @@ fn the_checksum_keeps_every_carry_of_the_largest_datagram() {
         [checksum::of(&bytes), !checksum::fold(checksum_sum(&bytes))],
         [reference_checksum(&bytes); 2]
     );
+}
+
+#[test]
+fn a_filler_of_zeroes_hides_no_changed_byte_at_any_alignment() {
+    let mut memory = vec![0; 1600];
+    for (start, len) in (0..32).flat_map(|start| [295, 296, 327, 552, 1230, 1480].map(|len| (start, len))) {
+        let bytes = &mut memory[start..][..len];
+        bytes[..40].fill(0xA7);
+        for at in 39..len {
+            bytes[at] ^= 0x10;
+            assert_eq!(!checksum::fold(checksum_sum(bytes)), checksum::of(bytes), "{start} {len} {at}");
+            bytes[at] ^= 0x10;
+        }
+        bytes.fill(0);
+    }
 }
