@@ -8,14 +8,14 @@ use super::flow::{Flow, Link, Token};
 use super::wheel::Wheel;
 use crate::proto::session::Datagram;
 use crate::sys::cpu;
-use crate::sys::wait::Watchlist;
+use crate::sys::wait::SocketSet;
 use crate::units::Moment;
 use crate::wire::fields::MAX_PDU_LEN;
 
 pub struct Roster {
     pub flows: Box<[Option<Box<Flow>>; SLOTS]>,
     pub wheel: Wheel,
-    pub sockets: Watchlist,
+    pub sockets: SocketSet,
     pub count: usize,
     pub socket_flows: usize,
     exchange: Arc<Exchange>,
@@ -36,7 +36,7 @@ impl Roster {
         Ok(Self {
             flows: flows.try_into().map_err(|_| std::io::ErrorKind::OutOfMemory)?,
             wheel: Wheel::new(now),
-            sockets: Watchlist::new()?,
+            sockets: SocketSet::new()?,
             count: 0,
             socket_flows: 0,
             to_wake: Vec::with_capacity(exchange.mailboxes.len()),

@@ -1,6 +1,5 @@
 //! The loop that moves packets: receive, run the sessions that are due, send, sleep.
 
-use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -104,10 +103,8 @@ impl<R: Rings> Worker<R> {
         cpu::sharpen_timers();
         let exchange = self.exchange.clone();
         let mailbox = &exchange.mailboxes[self.index];
-        let own = [mailbox.bell.as_fd().as_raw_fd(), self.roster.sockets.as_raw_fd()];
-        let mut sleeper = Sleeper::new(
-            own.into_iter().chain(self.queues.iter().filter_map(|queue| queue.rings.descriptor())),
-        );
+        let mut sleeper =
+            Sleeper::new(&mailbox.bell, self.queues.iter().filter_map(|queue| queue.rings.descriptor()));
         let mut next_report = Moment(0);
         while !exchange.shutting_down.load(Relaxed) {
             let now = clock::now();
@@ -120,16 +117,18 @@ impl<R: Rings> Worker<R> {
                     .set(self.queues.iter().map(|queue| queue.rings.in_flight() as u64).sum());
                 next_report = now + 100 * MILLI;
             }
-            let (watched, until) = match pause {
+            let left = |until: Moment| Some(until.since(clock::now())).filter(|&left| left > 0);
+            let rang = match pause {
                 // Even a busy-polling worker sleeps when it has no flow.
-                Pause::Sleep(None) => (usize::MAX, None),
-                _ if busy_poll => continue,
-                Pause::None => continue,
-                Pause::Sleep(until) => (usize::MAX, until),
-                Pause::Nap(until) => (1, Some(until)),
+                Pause::Sleep(None) => sleeper.sleep(&self.roster.sockets, None),
+                _ if busy_poll => false,
+                Pause::None => false,
+                Pause::Sleep(Some(until)) => {
+                    left(until).is_some_and(|left| sleeper.sleep(&self.roster.sockets, Some(left)))
+                }
+                Pause::Nap(until) => left(until).is_some_and(|left| sleeper.nap(left)),
             };
-            let timeout = until.map(|until| until.since(clock::now()));
-            if timeout != Some(0) && sleeper.sleep(watched, timeout) {
+            if rang {
                 mailbox.bell.silence();
             }
         }
@@ -215,17 +214,17 @@ impl<R: Rings> Worker<R> {
 
     fn read_sockets(&mut self, now: Moment, counters: &WorkerCounters, intake: &mut Intake) {
         let Roster { flows, wheel, sockets, .. } = &mut self.roster;
-        let readable = sockets.wait(0);
-        if readable.len() == 0 {
+        let readable = sockets.readable();
+        if readable.is_empty() {
             return;
         }
-        intake.add(0, (readable.len() == Watchlist::BATCH).then_some(self.settled));
+        intake.add(0, (readable.len() >= Watchlist::BATCH).then_some(self.settled));
         let window = StampWindow {
             earliest: self.settled.before(STAMP_SLACK),
             latest: now + STAMP_SLACK,
             clock: clock::wall_clock(),
         };
-        for slot in readable.map(|key| Token(key as u32).slot()) {
+        for slot in readable.iter().map(|&key| Token(key as u32).slot()) {
             let Some(flow) = flows[slot].as_deref_mut() else { continue };
             let Link::Socket(link) = &mut flow.link else { continue };
             let drained = socket_io::read(&mut self.buffers, link, &mut flow.inlet, now, &window, counters);

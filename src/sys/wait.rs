@@ -32,27 +32,97 @@ impl AsFd for Bell {
     }
 }
 
-/// A few descriptors, watched with a timeout finer than a millisecond.
+fn awaiting_input(fd: RawFd) -> libc::pollfd {
+    libc::pollfd { fd, events: libc::POLLIN, revents: 0 }
+}
+
+/// Says whether any descriptor is ready. Its timeout is finer than a millisecond.
+fn poll(descriptors: &mut [libc::pollfd], timeout: Option<Nanos>) -> bool {
+    let timeout =
+        timeout.map(|span| libc::timespec { tv_sec: (span / SECOND) as _, tv_nsec: (span % SECOND) as _ });
+    let (timeout, count) = (timeout.as_ref().map_or(std::ptr::null(), std::ptr::from_ref), descriptors.len());
+    // SAFETY: `count` entries exist, and the timeout outlives the call.
+    unsafe { libc::ppoll(descriptors.as_mut_ptr(), count as libc::nfds_t, timeout, std::ptr::null()) > 0 }
+}
+
+/// Where a worker waits for its bell, its rings and its sockets. Each method says whether the bell rang.
 #[derive(Debug)]
-pub struct Sleeper(Vec<libc::pollfd>);
+pub struct Sleeper {
+    descriptors: Vec<libc::pollfd>,
+    /// The bell and the rings. The sockets follow them.
+    lasting: usize,
+}
 
 impl Sleeper {
-    pub fn new(descriptors: impl IntoIterator<Item = RawFd>) -> Self {
-        Self(
-            descriptors.into_iter().map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect(),
-        )
+    pub fn new(bell: &Bell, rings: impl Iterator<Item = RawFd>) -> Self {
+        let mut descriptors: Vec<_> =
+            [bell.as_fd().as_raw_fd()].into_iter().chain(rings).map(awaiting_input).collect();
+        descriptors.reserve(1 + SocketSet::POLLED);
+        Self { lasting: descriptors.len(), descriptors }
     }
 
-    /// Watches only the first `watched` descriptors, and says whether the very first is readable.
-    pub fn sleep(&mut self, watched: usize, timeout: Option<Nanos>) -> bool {
-        let timeout = timeout
-            .map(|span| libc::timespec { tv_sec: (span / SECOND) as _, tv_nsec: (span % SECOND) as _ });
-        let timeout = timeout.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
-        let count = watched.min(self.0.len());
-        // SAFETY: `count` entries exist, and the timeout outlives the call.
-        let ready =
-            unsafe { libc::ppoll(self.0.as_mut_ptr(), count as libc::nfds_t, timeout, std::ptr::null()) };
-        ready > 0 && self.0[0].revents != 0
+    pub fn sleep(&mut self, sockets: &SocketSet, timeout: Option<Nanos>) -> bool {
+        self.descriptors.truncate(self.lasting);
+        self.descriptors.extend(&sockets.polled);
+        poll(&mut self.descriptors, timeout) && self.descriptors[0].revents != 0
+    }
+
+    /// No packet ends it.
+    pub fn nap(&mut self, timeout: Nanos) -> bool {
+        poll(&mut self.descriptors[..1], Some(timeout))
+    }
+}
+
+/// Sockets that carry load. For a socket in an epoll set, the kernel takes a lock at each packet that comes or
+/// goes, which is a tenth of its work. So the first few are polled instead.
+#[derive(Debug)]
+pub struct SocketSet {
+    /// The watchlist that has all the others, and then the few.
+    polled: Vec<libc::pollfd>,
+    keys: Vec<u64>,
+    others: Watchlist,
+    readable: Vec<u64>,
+}
+
+impl SocketSet {
+    const POLLED: usize = 4;
+
+    pub fn new() -> io::Result<Self> {
+        let (others, mut polled) = (Watchlist::new()?, Vec::with_capacity(1 + Self::POLLED));
+        polled.push(awaiting_input(others.epoll.0.as_raw_fd()));
+        let (keys, readable) =
+            (Vec::with_capacity(Self::POLLED), Vec::with_capacity(Self::POLLED + Watchlist::BATCH));
+        Ok(Self { polled, keys, others, readable })
+    }
+
+    /// The socket must stay open until it is removed.
+    pub fn add(&mut self, socket: impl AsFd, key: u64) -> io::Result<()> {
+        if self.keys.len() == Self::POLLED {
+            return self.others.add(socket, key);
+        }
+        self.polled.push(awaiting_input(socket.as_fd().as_raw_fd()));
+        self.keys.push(key);
+        Ok(())
+    }
+
+    pub fn remove(&mut self, socket: impl AsFd) {
+        match self.polled[1..].iter().position(|polled| polled.fd == socket.as_fd().as_raw_fd()) {
+            Some(index) => _ = (self.polled.remove(1 + index), self.keys.remove(index)),
+            None => self.others.remove(socket),
+        }
+    }
+
+    /// The keys of the readable sockets, at once. With `Watchlist::BATCH` or more, there may be others.
+    pub fn readable(&mut self) -> &[u64] {
+        self.readable.clear();
+        if poll(&mut self.polled, Some(0)) {
+            let few = self.polled[1..].iter().zip(&self.keys).filter(|(polled, _)| polled.revents != 0);
+            self.readable.extend(few.map(|(_, key)| key));
+            if self.polled[0].revents != 0 {
+                self.readable.extend(self.others.wait(0));
+            }
+        }
+        &self.readable
     }
 }
 
@@ -87,11 +157,5 @@ impl Watchlist {
         let timeout = EpollTimeout::from(u16::try_from(timeout.div_ceil(MILLI)).unwrap_or(u16::MAX));
         let ready = self.epoll.wait(&mut self.events, timeout).unwrap_or(0);
         self.events[..ready].iter().map(EpollEvent::data)
-    }
-}
-
-impl AsRawFd for Watchlist {
-    fn as_raw_fd(&self) -> RawFd {
-        self.epoll.0.as_raw_fd()
     }
 }
