@@ -16,6 +16,15 @@ pub fn pinned(lab: &Lab) -> (Host, Host) {
     (lab.server.through("taskset -c 0"), lab.client.through("taskset -c 1"))
 }
 
+/// With XDP attached, veth polls for each frame unless it is told to let them gather, as a NIC does.
+pub fn moderate_interrupts(lab: &Lab) {
+    for (host, (name, value)) in
+        [&lab.server, &lab.client].into_iter().flat_map(|host| INTERRUPT_MODERATION.map(|each| (host, each)))
+    {
+        finish(host.command("sh -c").arg(format!("echo {value} >/sys/class/net/eth0/{name}"))).succeeded();
+    }
+}
+
 pub fn mean_mbps(report: &Value) -> f64 {
     report["Output"]["Summary"]["IPLayerCapacitySummary"].as_f64().unwrap_or_else(|| panic!("{report}"))
 }
@@ -43,12 +52,7 @@ fn iperf(server: &Host, client: &Host, reverse: &str) -> f64 {
 pub fn top_rates() {
     let lab = Lab::new("cable");
     let (server, client) = &pinned(&lab);
-    // With XDP attached, veth polls for each frame unless it is told to let them gather, as a NIC does.
-    for (host, (name, value)) in
-        [server, client].into_iter().flat_map(|host| INTERRUPT_MODERATION.map(|each| (host, each)))
-    {
-        finish(host.command("sh -c").arg(format!("echo {value} >/sys/class/net/eth0/{name}"))).succeeded();
-    }
+    moderate_interrupts(&lab);
     let mut contenders = vec![contender("Bare AF_XDP loops", || bare::run(&lab))];
     for (direction, flag, reverse) in [("down", "-d", "--reverse"), ("up", "-u", "")] {
         contenders.extend(OURS.map(|(name, settings, options)| {
@@ -65,7 +69,7 @@ pub fn top_rates() {
         }));
         contenders.push(contender(format!("iperf3, {direction}"), move || iperf(server, client, reverse)));
     }
-    compare("Mbps delivered, one flow", 0, 5, &contenders);
+    compare("Mbps delivered, one flow", 0, 9, &contenders);
 }
 
 pub fn fixed_rates() {

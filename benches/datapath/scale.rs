@@ -1,6 +1,6 @@
 //! One server with 2,000 connections of 1 Mbps.
 
-use crate::cable::{mean_mbps, pinned};
+use crate::cable::{mean_mbps, moderate_interrupts, pinned};
 use crate::stolen_and_total;
 use crate::support::lab::{CLIENT_ON_XDP, Lab, ON_XDP, SERVER};
 use crate::support::{now, pause};
@@ -10,6 +10,7 @@ const CONNECTIONS: usize = 2000;
 pub fn run() {
     let lab = Lab::new("cable");
     let (server, client) = pinned(&lab);
+    moderate_interrupts(&lab);
     println!(
         "\n| 2,000 connections of 1 Mbps | Mbps | Lost | Unsent or dropped by the server | KiB each | Server's CPU | Steal |"
     );
