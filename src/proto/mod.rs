@@ -11,6 +11,7 @@ pub mod journal;
 pub mod keys;
 pub mod lifecycle;
 mod meter;
+mod overrun;
 mod pacer;
 pub mod params;
 mod peer_report;

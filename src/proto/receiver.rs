@@ -6,6 +6,7 @@ use super::delay::DelayGauge;
 use super::journal::{Journal, RoundTrip, Trace, TraceRecord};
 use super::lifecycle::{Ending, Lifecycle, QUIET_AFTER, Step};
 use super::meter::Meter;
+use super::overrun::OverrunGuard;
 use super::params::Terms;
 use super::search::{Feedback, RateControl};
 use super::sequence::{Order, SequenceWindow};
@@ -16,27 +17,6 @@ use crate::wire::Reject;
 use crate::wire::dialect::Dialect;
 use crate::wire::load::{Load, Signals, Stamp, action};
 use crate::wire::status::{EcnReport, SavedSubInterval, Status};
-
-/// Catches a client that sends far more than it was told to. It compares totals against the highest rate
-/// ever given, so neither a deep buffer that drains nor lost Status PDUs can trip it.
-#[derive(Debug, Default)]
-struct OverrunGuard {
-    peak: Rate,
-    allowed: u64,
-    received: u64,
-}
-
-impl OverrunGuard {
-    const FACTOR: u64 = 2;
-    const SLACK_BYTES: u64 = 1 << 20;
-
-    fn is_exceeded(&mut self, given: Rate, elapsed: Nanos, ip_bytes: u64) -> bool {
-        self.peak = self.peak.max(given).max(Rate::mbps(1));
-        self.allowed += Self::FACTOR * self.peak.bytes_in(elapsed);
-        self.received += ip_bytes;
-        self.received > self.allowed + Self::SLACK_BYTES + self.peak.bytes_in(100 * MILLI)
-    }
-}
 
 /// The fields that each datagram touches come first, to share cache lines.
 #[repr(C, align(64))]
@@ -106,8 +86,8 @@ impl LoadReceiver {
         self.last_arrival = datagram.arrived;
         self.meter.count(order, load.sequence, datagram.len, datagram.dropped_before);
         if order == Order::Duplicate {
-            // No tally counts its bytes, but it loads the path like any other.
-            self.guard.received += u64::from(datagram.len);
+            // It loads the path like any other.
+            self.guard.add(datagram.len);
             return;
         }
         let in_order = matches!(order, Order::Ahead { .. });

@@ -1,4 +1,4 @@
-//! Ethernet, IP and UDP around a PDU, for the data path that bypasses the kernel's stack.
+//! Writes the headers of a flow's frames.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -6,31 +6,12 @@ use etherparse::{
     EtherType, Ethernet2Header, IpNumber, Ipv4Header, Ipv6Header, SingleVlanHeader, UdpHeader, VlanId,
 };
 
-use super::load::{self, LoadBurst};
-use super::{Reject, checksum};
+use super::{ETHERNET_LEN, IPV4_LEN, IPV6_LEN, UDP, UDP_LEN, VLAN_LEN};
+use crate::wire::checksum;
+use crate::wire::load::{self, LoadBurst};
 
 /// A template covers this much of a frame: the longest headers, a Load header, and zeroes up to a cache line.
 pub const HEAD_LEN: usize = 128;
-
-const ETHERNET_LEN: usize = 14;
-const VLAN_LEN: usize = 4;
-const IPV4_LEN: usize = 20;
-const IPV6_LEN: usize = 40;
-const UDP_LEN: usize = 8;
-const UDP: u8 = 17;
-
-/// The IP and UDP header bytes of a datagram to or from `address`.
-pub fn ip_overhead(address: IpAddr) -> u32 {
-    (if address.is_ipv4() { IPV4_LEN } else { IPV6_LEN } + UDP_LEN) as u32
-}
-
-/// What the kernel knows of the way to a peer.
-#[derive(Clone, Copy, Debug)]
-pub struct Route {
-    pub mtu: u32,
-    /// IP and UDP header bytes.
-    pub ip_overhead: u32,
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkHeader {
@@ -196,75 +177,4 @@ impl Stencil {
         head[self.sequence_at..][..4].copy_from_slice(&sequence.to_be_bytes());
         head[self.checksum_at..][..2].copy_from_slice(&checksum.to_be_bytes());
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct UdpFrame<'a> {
-    pub payload: &'a [u8],
-    pub ecn: u8,
-    /// The checksum held only the pseudo-header's sum: a sender on this host left the rest to a NIC.
-    pub unfinished_checksum: bool,
-}
-
-/// Finds the UDP payload of a frame and verifies its checksums. `sum` is `checksum::sum` or a faster equal.
-#[inline(always)]
-pub fn parse(frame: &[u8], sum: impl Fn(&[u8]) -> u64) -> Result<UdpFrame<'_>, Reject> {
-    let (ethernet, mut packet) = frame.split_first_chunk::<ETHERNET_LEN>().ok_or(Reject::Malformed)?;
-    let mut ether_type = EtherType(u16::from_be_bytes([ethernet[12], ethernet[13]]));
-    if ether_type == EtherType::VLAN_TAGGED_FRAME {
-        let (tag, rest) = packet.split_first_chunk::<VLAN_LEN>().ok_or(Reject::Malformed)?;
-        (ether_type, packet) = (EtherType(u16::from_be_bytes([tag[2], tag[3]])), rest);
-    }
-    let ip = match ether_type {
-        EtherType::IPV4 => parse_ipv4(packet)?,
-        EtherType::IPV6 => parse_ipv6(packet)?,
-        _ => return Err(Reject::Malformed),
-    };
-    let header: &[u8; UDP_LEN] = ip.payload.first_chunk().ok_or(Reject::Malformed)?;
-    let udp_len = u16::from_be_bytes([header[4], header[5]]);
-    let datagram = ip.payload.get(..udp_len.into()).ok_or(Reject::Malformed)?;
-    let payload = datagram.get(UDP_LEN..).ok_or(Reject::Malformed)?;
-
-    let claimed = u16::from_be_bytes([header[6], header[7]]);
-    let pseudo_sum = ip.address_sum + u64::from(UDP) + u64::from(udp_len);
-    // IPv4 lets a sender leave the checksum out (RFC 768); IPv6 does not.
-    let sound = match claimed {
-        0 => ether_type == EtherType::IPV4,
-        _ => checksum::holds(pseudo_sum + sum(datagram)),
-    };
-    if !sound && claimed != checksum::fold(pseudo_sum) {
-        return Err(Reject::Checksum);
-    }
-    Ok(UdpFrame { payload, ecn: ip.ecn, unfinished_checksum: !sound })
-}
-
-struct IpPacket<'a> {
-    payload: &'a [u8],
-    address_sum: u64,
-    ecn: u8,
-}
-
-#[inline(always)]
-fn parse_ipv4(packet: &[u8]) -> Result<IpPacket<'_>, Reject> {
-    let header: &[u8; IPV4_LEN] = packet.first_chunk().ok_or(Reject::Malformed)?;
-    let fragment = u16::from_be_bytes([header[6], header[7]]) & 0x3FFF != 0;
-    if header[0] != 0x45 || header[9] != UDP || fragment {
-        return Err(Reject::Malformed);
-    }
-    if !checksum::holds(checksum::sum_header(header)) {
-        return Err(Reject::Checksum);
-    }
-    let total_len = usize::from(u16::from_be_bytes([header[2], header[3]]));
-    let payload = packet.get(IPV4_LEN..total_len).ok_or(Reject::Malformed)?;
-    Ok(IpPacket { payload, address_sum: checksum::sum_header(&header[12..]), ecn: header[1] & 3 })
-}
-
-#[inline(always)]
-fn parse_ipv6(packet: &[u8]) -> Result<IpPacket<'_>, Reject> {
-    let (header, rest) = packet.split_first_chunk::<IPV6_LEN>().ok_or(Reject::Malformed)?;
-    if header[0] >> 4 != 6 || header[6] != UDP {
-        return Err(Reject::Malformed);
-    }
-    let payload = rest.get(..u16::from_be_bytes([header[4], header[5]]).into()).ok_or(Reject::Malformed)?;
-    Ok(IpPacket { payload, address_sum: checksum::sum_header(&header[8..]), ecn: header[1] >> 4 & 3 })
 }
