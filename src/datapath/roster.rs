@@ -54,7 +54,7 @@ impl Roster {
     #[inline(always)]
     pub fn prefetch_session(&self, token: Token) {
         if let Some(flow) = &self.flows[token.slot()] {
-            cpu::prefetch_lines(&*flow.inlet.session, 3);
+            cpu::prefetch_lines(&*flow.inlet.session, 4);
         }
     }
 
