@@ -8,15 +8,13 @@ use crate::sys::xsk::{HEADROOM, XskOptions};
 
 #[derive(Clone, Copy, Debug)]
 struct Descriptor {
-    frame: u32,
+    address: u32,
     len: u16,
     continued: bool,
 }
 
 pub struct MemoryRings {
     pool: Vec<u8>,
-    /// Where the first frame's bytes begin, so that each frame starts on a page or half of one.
-    base: usize,
     frame_size: usize,
     free: Vec<u32>,
     dirty: Vec<u16>,
@@ -24,6 +22,11 @@ pub struct MemoryRings {
     fill: VecDeque<u32>,
     arrived: VecDeque<Descriptor>,
     received: Vec<Descriptor>,
+}
+
+#[inline]
+fn place(address: u32, len: usize) -> std::ops::Range<usize> {
+    address as usize..address as usize + len
 }
 
 /// A ring's first `count` entries, before and after its wrap.
@@ -38,28 +41,24 @@ impl MemoryRings {
     pub fn new(options: XskOptions) -> Self {
         let (rx_frames, tx_frames) = (options.receive_frames(), options.ring_size / 2);
         let pool = vec![0; options.pool_bytes() as usize + 4096];
+        // Each frame starts on a page or half of one.
+        let base = (pool.as_ptr().align_offset(4096) + HEADROOM) as u32;
+        let address = |frame| base + frame * options.frame_size;
         Self {
-            base: pool.as_ptr().align_offset(4096) + HEADROOM,
             pool,
             frame_size: options.frame_size as usize,
-            free: (0..tx_frames).collect(),
-            dirty: vec![0; tx_frames as usize],
+            free: (0..tx_frames).map(address).collect(),
+            dirty: vec![0; (address(tx_frames) / options.frame_size) as usize],
             sending: VecDeque::with_capacity(tx_frames as usize),
-            fill: (tx_frames..tx_frames + rx_frames).collect(),
+            fill: (tx_frames..tx_frames + rx_frames).map(address).collect(),
             arrived: VecDeque::with_capacity(rx_frames as usize),
             received: Vec::with_capacity(RECEIVE_BATCH),
         }
     }
 
     #[inline]
-    fn place(&self, frame: u32, len: usize) -> std::ops::Range<usize> {
-        let start = self.base + frame as usize * self.frame_size;
-        start..start + len
-    }
-
-    #[inline]
     fn bytes(&self, descriptor: &Descriptor) -> &[u8] {
-        &self.pool[self.place(descriptor.frame, descriptor.len.into())]
+        &self.pool[place(descriptor.address, descriptor.len.into())]
     }
 
     /// Plays the device: shows and completes the oldest frames, until only `keep` are still in flight.
@@ -67,17 +66,16 @@ impl MemoryRings {
         let count = self.sending.len().saturating_sub(keep);
         for part in oldest(&self.sending, count) {
             part.iter().for_each(|sent| visit(self.bytes(sent), sent.continued));
-            self.free.extend(part.iter().map(|sent| sent.frame));
+            self.free.extend(part.iter().map(|sent| sent.address));
         }
         self.sending.drain(..count);
     }
 
     /// Plays the device: gives a frame of `len` bytes to fill, which has then arrived. `None` if the ring is full.
     pub fn arrive(&mut self, len: usize, continued: bool) -> Option<&mut [u8]> {
-        let frame = self.fill.pop_front()?;
-        self.arrived.push_back(Descriptor { frame, len: len as u16, continued });
-        let place = self.place(frame, len);
-        Some(&mut self.pool[place])
+        let address = self.fill.pop_front()?;
+        self.arrived.push_back(Descriptor { address, len: len as u16, continued });
+        Some(&mut self.pool[place(address, len)])
     }
 }
 
@@ -89,7 +87,7 @@ impl Rings for MemoryRings {
         oldest(&self.arrived, count).into_iter().for_each(|part| self.received.extend_from_slice(part));
         self.arrived.drain(..count);
         visit_batch(&self.received, |frame| (self.bytes(frame), frame.continued), visit);
-        self.fill.extend(self.received.iter().map(|received| received.frame));
+        self.fill.extend(self.received.iter().map(|received| received.address));
         count
     }
 
@@ -106,12 +104,12 @@ impl Rings for MemoryRings {
     #[inline]
     fn queue(&mut self, count: usize, len: usize, continued: bool, mut fill: impl FnMut(TxFrame<'_>)) {
         let (frame_len, kept) = (self.frame_len(), self.free.len().saturating_sub(count));
-        for &frame in &self.free[kept..] {
-            let place = self.place(frame, frame_len);
-            fill(TxFrame { bytes: &mut self.pool[place], dirty: &mut self.dirty[frame as usize] });
+        for &address in &self.free[kept..] {
+            let dirty = &mut self.dirty[address as usize >> self.frame_size.trailing_zeros()];
+            fill(TxFrame { bytes: &mut self.pool[place(address, frame_len)], dirty });
         }
-        self.sending.extend(self.free[kept..].iter().map(|&frame| Descriptor {
-            frame,
+        self.sending.extend(self.free[kept..].iter().map(|&address| Descriptor {
+            address,
             len: len as u16,
             continued,
         }));
