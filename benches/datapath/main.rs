@@ -83,7 +83,7 @@ fn rings() {
         contender("Receive, 1 flow, payload not zeroes", || ring_cost::receive(1, 0x5A).unwrap()),
         contender("The checksum alone", checksum_alone),
     ];
-    compare("Nanoseconds a packet, rings in memory", 1, 21, &costs);
+    compare("Nanoseconds a packet, rings in memory", 1, 101, &costs);
 }
 
 fn main() {
