@@ -15,6 +15,7 @@ use udpstx::internals::proto::session::{Datagram, Now, Outlet, Session};
 use udpstx::internals::sys::summing::checksum_sum;
 use udpstx::internals::units::{MILLI, Moment, SECOND, WallClock};
 use udpstx::internals::wire::activation::Activation;
+use udpstx::internals::wire::checksum;
 use udpstx::internals::wire::dialect::Dialect;
 use udpstx::internals::wire::envelope::{AuthMode, Envelope, Side};
 use udpstx::internals::wire::fields::{Pdu, PduBytes};
@@ -196,6 +197,10 @@ pub fn mbm(bytes: &[u8]) {
 
 /// Whatever the fast parser takes, etherparse must read the same way.
 pub fn frame(bytes: &[u8]) {
+    assert_eq!(
+        frame::parse(bytes, checksum_sum),
+        frame::parse(bytes, udpstx::internals::wire::checksum::sum)
+    );
     let Ok(ours) = frame::parse(bytes, checksum_sum) else { return };
     let Ok(SlicedPacket { transport: Some(TransportSlice::Udp(theirs)), .. }) =
         SlicedPacket::from_ethernet(bytes)
