@@ -197,10 +197,7 @@ pub fn mbm(bytes: &[u8]) {
 
 /// Whatever the fast parser takes, etherparse must read the same way.
 pub fn frame(bytes: &[u8]) {
-    assert_eq!(
-        frame::parse(bytes, checksum_sum),
-        frame::parse(bytes, udpstx::internals::wire::checksum::sum)
-    );
+    assert_eq!(frame::parse(bytes, checksum_sum), frame::parse(bytes, checksum::sum));
     let Ok(ours) = frame::parse(bytes, checksum_sum) else { return };
     let Ok(SlicedPacket { transport: Some(TransportSlice::Udp(theirs)), .. }) =
         SlicedPacket::from_ethernet(bytes)
