@@ -30,7 +30,7 @@ fn on_xdp_only_the_control_pdus_reach_either_kernel() {
         );
     }
     assert_eq!(lab.server.udp_counters(), [4, 0, 6]);
-    assert!(lab.client.udp_counters()[0] < 20, "three control PDUs a test, and perhaps the first Load PDUs");
+    assert!(lab.client.udp_counters()[0] <= 8, "three control PDUs a test, and perhaps the first Load PDU");
     assert_both_ways(&lab, 100, &format!("{SERVER} {CLIENT_ON_XDP}"));
     assert!(server.status()["drops"].as_object().unwrap().values().all(|count| count == 0));
 }

@@ -112,8 +112,8 @@ fn a_flood_at_the_control_port_moves_no_result_and_fills_neither_memory_nor_the_
         server.process.stderr().lines().count()
     );
     assert!(
-        drops["digest"].as_u64() > Some(20_000)
-            && drops.as_object().unwrap().values().filter_map(|count| count.as_u64()).sum::<u64>() > 60_000,
+        drops["digest"].as_u64() > Some(50_000)
+            && drops.as_object().unwrap().values().filter_map(|count| count.as_u64()).sum::<u64>() > 150_000,
         "{drops}"
     );
     assert!(growth < 2048 && (server.process.stderr().lines().count() as f64) < 30.0 + 2.0 * (now() - began));
