@@ -12,6 +12,9 @@ use crate::sys::wait::SocketSet;
 use crate::units::Moment;
 use crate::wire::fields::MAX_PDU_LEN;
 
+/// The cache lines at the start of a session, which hold what a packet touches.
+const SESSION_LINES: usize = 4;
+
 pub struct Roster {
     pub flows: Box<[Option<Box<Flow>>; SLOTS]>,
     pub wheel: Wheel,
@@ -54,7 +57,7 @@ impl Roster {
     #[inline(always)]
     pub fn prefetch_session(&self, token: Token) {
         if let Some(flow) = &self.flows[token.slot()] {
-            cpu::prefetch_lines(&*flow.inlet.session, 4);
+            cpu::prefetch_lines(&*flow.inlet.session, SESSION_LINES);
         }
     }
 
@@ -62,7 +65,7 @@ impl Roster {
     #[inline]
     pub fn prefetch_next(&self) {
         let mut upcoming = self.wheel.ready().filter_map(|slot| self.flows[slot].as_deref());
-        upcoming.next().into_iter().for_each(|flow| cpu::prefetch_lines(&*flow.inlet.session, 4));
+        upcoming.next().into_iter().for_each(|flow| cpu::prefetch_lines(&*flow.inlet.session, SESSION_LINES));
         upcoming.next().into_iter().for_each(|flow| cpu::prefetch_lines(flow, 3));
     }
 

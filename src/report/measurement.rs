@@ -94,7 +94,7 @@ impl Interval {
         (floor + self.tally.rtt.min(), floor + self.tally.rtt.max())
     }
 
-    /// Whether the mean delay is further above the minimum than on any idle path.
+    /// Further above the minimum than the delay on any idle path.
     const LEAST_QUEUE: Nanos = 2 * MILLI;
 
     pub fn has_queue(&self) -> bool {
