@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::sync::Mutex;
 
 use strum::VariantArray;
-use udpstx::internals::proto::params::{Algorithm, Direction};
+use udpstx::internals::session::params::{Algorithm, Direction};
 use udpstx::internals::sim::comparison::{Kind, Scenario, Score};
 use udpstx::internals::units::{MILLI, Rate, seconds};
 

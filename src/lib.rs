@@ -3,16 +3,19 @@
 //! udpstx is a program: its interface is the command line, the configuration and the reports.
 //! The library offers only [`main`].
 
+mod capacity;
 mod cli;
 mod client;
 mod config;
+mod control;
 mod datapath;
 mod doctor;
 mod logging;
 mod mbm;
-mod proto;
 mod report;
+mod result;
 mod server;
+mod session;
 #[cfg(feature = "internals")]
 mod sim;
 mod sys;
@@ -33,5 +36,8 @@ pub mod internals {
         )*};
     }
 
-    expose!(config, datapath, doctor, mbm, proto, report, server, sim, sys, units, wire);
+    expose!(
+        capacity, config, control, datapath, doctor, mbm, report, result, server, session, sim, sys, units,
+        wire
+    );
 }

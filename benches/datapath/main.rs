@@ -10,7 +10,7 @@ use std::hint::black_box;
 
 use udpstx::internals::datapath::Settings;
 use udpstx::internals::datapath::interface::socket_options;
-use udpstx::internals::datapath::memory::MemoryRings;
+use udpstx::internals::datapath::worker::memory::MemoryRings;
 use udpstx::internals::doctor::ring_cost;
 use udpstx::internals::sys::rings::Rings;
 use udpstx::internals::sys::summing::checksum_sum;

@@ -12,9 +12,10 @@ use super::output;
 use super::progress::Progress;
 use crate::client::trace::TraceWriter;
 use crate::report::json::{self, Detail};
-use crate::report::problem::Problem;
 use crate::report::trace::TraceLayout;
-use crate::report::{Report, csv, html, text};
+use crate::report::{csv, html, text};
+use crate::result::Report;
+use crate::result::problem::Problem;
 
 pub fn run(args: &ClientArgs) -> Outcome {
     let mut order = args.order().map_err(Failure::usage)?;

@@ -1,7 +1,7 @@
 //! Exit statuses. Scripts depend on them.
 
-use crate::proto::handshake::Failure as Handshake;
-use crate::report::problem::Problem;
+use crate::control::handshake::Failure as Handshake;
+use crate::result::problem::Problem;
 
 pub const FINISHED: u8 = 0;
 pub const LOCAL: u8 = 1;

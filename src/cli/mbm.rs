@@ -9,12 +9,13 @@ use super::output::{self, Format};
 use super::values::{self, fraction};
 use crate::client::mbm::check_host;
 use crate::config::DEFAULT_PORT;
+use crate::control::handshake::Proposal;
 use crate::mbm::plan::{self, Model, Spec, Target, Test};
-use crate::proto::handshake::Proposal;
-use crate::proto::params::{DURATION_S, Direction, TestParams};
-use crate::proto::session::ECT_0;
-use crate::report::problem::Problem;
-use crate::report::{Order, mbm as report};
+use crate::report::mbm as report;
+use crate::result::Order;
+use crate::result::problem::Problem;
+use crate::session::ECT_0;
+use crate::session::params::{DURATION_S, Direction, TestParams};
 use crate::units::{MICRO, MILLI, Nanos, Rate, SECOND};
 
 const SHARES: std::ops::RangeInclusive<f64> = 0.001..=1.0;

@@ -18,7 +18,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::exit::Outcome;
 
@@ -72,7 +72,7 @@ fn run(command: Command) -> Outcome {
         Command::Keygen(args) => tools::keygen(&args),
         Command::Doctor(args) => tools::doctor(&args),
         Command::Status(args) => status::run(&args),
-        Command::Manual { folder } => manual::write(&folder),
+        Command::Manual { folder } => manual::write(Cli::command(), &folder),
     }
 }
 

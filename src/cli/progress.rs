@@ -7,8 +7,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::output;
 use crate::client::Watcher;
-use crate::report::measurement::{Interval, Measurement};
-use crate::report::{PhaseKind, text};
+use crate::report::text;
+use crate::result::PhaseKind;
+use crate::result::measurement::{Interval, Measurement};
 
 pub struct Progress {
     prints_lines: bool,

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use crate::proto::params::MIN_RATE;
+use crate::session::params::MIN_RATE;
 use crate::units::{MICRO, MILLI, Nanos, Rate, SECOND};
 
 fn number_and_unit(text: &str) -> Option<(f64, String)> {

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
-use crate::proto::handshake::{Agreement, Failure, Handshake, Progress, Proposal};
-use crate::report::Host;
-use crate::report::problem::Problem;
+use crate::control::handshake::{Agreement, Failure, Handshake, Progress, Proposal};
+use crate::result::Host;
+use crate::result::problem::Problem;
 use crate::sys::process::SignalFlag;
 use crate::sys::wait::Watchlist;
 use crate::sys::{clock, udp};

@@ -2,7 +2,7 @@
 
 use std::net::{SocketAddr, ToSocketAddrs};
 
-use crate::report::{Family, Host};
+use crate::result::{Family, Host};
 
 /// Splits `name`, `name:port`, an IPv6 address, or `[address]:port`.
 pub fn split(text: &str) -> Result<(&str, Option<u16>), String> {

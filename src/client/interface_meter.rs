@@ -1,6 +1,6 @@
 //! An interface's byte counter over each sub-interval, which shows traffic that competes with the test.
 
-use crate::proto::params::{Direction, TestParams};
+use crate::session::params::{Direction, TestParams};
 use crate::sys::clock;
 use crate::sys::nic::Nic;
 use crate::units::{Moment, Nanos, Rate};

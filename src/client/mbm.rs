@@ -4,13 +4,13 @@ use anyhow::{Result, ensure};
 
 use super::connect::probe;
 use super::{Client, Unwatched};
+use crate::control::handshake::Proposal;
 use crate::mbm::finding::Finding;
 use crate::mbm::plan::Spec;
-use crate::proto::handshake::Proposal;
-use crate::proto::params::{TestParams, Workload};
 use crate::report::mbm::TestResult;
-use crate::report::problem::Problem;
-use crate::report::{Order, PhaseKind, Report};
+use crate::result::problem::Problem;
+use crate::result::{Order, PhaseKind, Report};
+use crate::session::params::{TestParams, Workload};
 use crate::sys::netlink::Netlink;
 use crate::sys::nic::Nic;
 use crate::units::Rate;

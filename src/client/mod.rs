@@ -11,15 +11,15 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
+use crate::control::handshake::Proposal;
 use crate::datapath::{Datapath, Settings, Summary};
-use crate::proto::handshake::Proposal;
-use crate::proto::journal::Trace;
-use crate::proto::params::{Direction, MIN_RATE, TestParams, Workload};
-use crate::report::analysis::{Analysis, Method, Split};
-use crate::report::measurement::{Interval, Measurement};
-use crate::report::problem::Problem;
-use crate::report::verify::{Qualification, STEPS};
-use crate::report::{Order, Phase, PhaseKind, Report};
+use crate::result::analysis::{Analysis, Method, Split};
+use crate::result::measurement::{Interval, Measurement};
+use crate::result::problem::Problem;
+use crate::result::verify::{Qualification, STEPS};
+use crate::result::{Order, Phase, PhaseKind, Report};
+use crate::session::journal::Trace;
+use crate::session::params::{Direction, MIN_RATE, TestParams, Workload};
 use crate::sys::process::{self, SignalFlag};
 use crate::units::Rate;
 

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 
-use crate::proto::journal::Trace;
 use crate::report::trace::TraceLayout;
+use crate::session::journal::Trace;
 
 /// About a second of a 2.5 Gbps flow.
 const QUEUED_RECORDS: usize = 1 << 18;

@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 
 use super::section::{Section, flag, integer, optional, string, time};
 use super::text::{FileError, Text, UNREADABLE, UNREADABLE_ADVICE};
-use crate::proto::keys::{Key, KeyTable, Lifetime};
+use crate::control::keys::{Key, KeyTable, Lifetime};
 use crate::wire::envelope::AuthMode;
 use crate::wire::key::Secret;
 

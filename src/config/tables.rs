@@ -11,10 +11,10 @@ use toml::de::DeValue;
 use super::ServerConfig;
 use super::section::{Reader, Section, flag, integer, mbps, one_of, optional, parsed, string, variant};
 use super::text::FileError;
+use crate::control::policy::Limits;
 use crate::datapath::Settings;
-use crate::datapath::exchange::SLOTS;
-use crate::proto::params::DURATION_S;
-use crate::proto::policy::Limits;
+use crate::datapath::worker::exchange::SLOTS;
+use crate::session::params::DURATION_S;
 
 type Outcome = Result<(), FileError>;
 

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail};
 use log::{info, warn};
 
-use super::clock_fit::{ClockFit, ClockMap};
+use super::worker::clock_fit::{ClockFit, ClockMap};
 use super::{Carrier, Settings, StampSource};
 use crate::sys::clock::NicClock;
 use crate::sys::cpu;
@@ -20,7 +20,7 @@ const LINK_PAUSE: std::time::Duration = std::time::Duration::from_millis(100);
 
 /// A worker to be: its queues, and the processor to pin it to.
 #[derive(Default)]
-pub struct Crew {
+pub struct WorkerPlan {
     pub sockets: Vec<Xsk>,
     pub cpu: Option<usize>,
 }
@@ -50,7 +50,11 @@ pub fn socket_options(settings: &Settings, mtu: u32, try_zero_copy: bool) -> Xsk
 
 impl Interface {
     /// `first_worker` spreads the workers of several ports over the processors.
-    pub fn attach(device: &Device, settings: &Settings, first_worker: usize) -> Result<(Self, Vec<Crew>)> {
+    pub fn attach(
+        device: &Device,
+        settings: &Settings,
+        first_worker: usize,
+    ) -> Result<(Self, Vec<WorkerPlan>)> {
         let (nic, multi_buffer) = (Nic(&device.name), spans_frames(device.mtu));
         let stamped = (settings.hardware_timestamps && settings.native)
             .then(|| attach_stamped(device, multi_buffer))
@@ -74,25 +78,25 @@ impl Interface {
             .unwrap_or(if cpus.is_empty() { allowed.len() } else { cpus.len() })
             .min(queues as usize);
         let cpu_of = |worker| cpus.iter().copied().cycle().nth(first_worker + worker);
-        let mut crews: Vec<Crew> =
-            (0..workers).map(|worker| Crew { sockets: Vec::new(), cpu: cpu_of(worker) }).collect();
+        let mut plans: Vec<WorkerPlan> =
+            (0..workers).map(|worker| WorkerPlan { sockets: Vec::new(), cpu: cpu_of(worker) }).collect();
 
         let options = socket_options(settings, device.mtu, settings.zero_copy && mode == AttachMode::Native);
         let bound = (0..queues).try_for_each(|queue| {
-            let crew = &mut crews[queue as usize % workers];
+            let plan = &mut plans[queue as usize % workers];
             // Pages come from the node of the processor that first touches them.
-            if let Some(cpu) = crew.cpu {
+            if let Some(cpu) = plan.cpu {
                 cpu::pin_thread(&[cpu])
                     .with_context(|| format!("cannot run on processor {cpu}; see datapath.cpus"))?;
             }
-            let socket = crew.sockets.push_mut(Xsk::bind(&device.name, queue, options)?);
+            let socket = plan.sockets.push_mut(Xsk::bind(&device.name, queue, options)?);
             steering.add_socket(queue, socket.raw_fd())
         });
         cpu::pin_thread(&allowed)?;
         bound?;
-        let zero_copy = crews.iter().flat_map(|crew| &crew.sockets).all(Xsk::is_zero_copy);
+        let zero_copy = plans.iter().flat_map(|plan| &plan.sockets).all(Xsk::is_zero_copy);
         let carrier = if zero_copy { Carrier::XdpZerocopy } else { Carrier::XdpCopy };
-        Ok((Self { device: device.clone(), steering, carrier, mode, queues, multi_buffer, clock }, crews))
+        Ok((Self { device: device.clone(), steering, carrier, mode, queues, multi_buffer, clock }, plans))
     }
 
     /// Attaching resets the link with some drivers, and a client sends its Setup Request only once.

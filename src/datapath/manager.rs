@@ -9,14 +9,13 @@ use std::thread::JoinHandle;
 
 use anyhow::{Context, Result};
 
-use super::counters::WorkerCounters;
-use super::exchange::{Command, Exchange, Placement, SLOTS};
-use super::flow::{Flow, Link, SocketLink, Token};
 use super::ports::{Ports, Summary};
 use super::worker::Worker;
-use super::{Carrier, Settings, StampSource};
-use crate::proto::params::Terms;
-use crate::proto::session::Session;
+use super::worker::counters::WorkerCounters;
+use super::worker::exchange::{Command, Exchange, Placement, SLOTS};
+use super::worker::flow::{Flow, Link, SocketLink, Token};
+use super::{Carrier, FlowSpec, Settings, StampSource};
+use crate::session::Session;
 use crate::sys::{clock, cpu, udp};
 use crate::units::{MILLI, Moment, Nanos};
 use crate::wire::frame::IpFlow;
@@ -25,26 +24,6 @@ use crate::wire::frame::IpFlow;
 const LINGER: Nanos = 250 * MILLI;
 /// A receiver that no packet has brought to a worker goes to its home after this long.
 const CLAIM_WAIT: Nanos = 200 * MILLI;
-
-#[derive(Clone, Copy, Debug)]
-pub struct FlowSpec {
-    pub tos: u8,
-    pub sends_load: bool,
-    pub largest_packet: u32,
-    /// The device on which the peer's packets arrive, if it is known.
-    pub ingress: Option<u32>,
-}
-
-impl FlowSpec {
-    pub fn new(terms: &Terms, ingress: Option<u32>) -> Self {
-        Self {
-            tos: terms.params.tos,
-            sends_load: terms.sends_load(),
-            largest_packet: terms.shaper.largest_packet(),
-            ingress,
-        }
-    }
-}
 
 #[derive(Clone, Debug)]
 pub struct Carriage {
@@ -99,26 +78,26 @@ pub struct Datapath {
 impl Datapath {
     /// `bound` runs once nothing needs privileges any more, and before any thread is started.
     pub fn start(settings: &Settings, bound: impl FnOnce() -> Result<()>) -> Result<Self> {
-        let (ports, crews) = Ports::open(settings)?;
+        let (ports, plans) = Ports::open(settings)?;
         bound()?;
         let mut datapath = Self {
-            exchange: Arc::new(Exchange::new(crews.len())?),
+            exchange: Arc::new(Exchange::new(plans.len())?),
             threads: Vec::new(),
             ports,
             hop_limit: settings.hop_limit,
             last_xdp_stamps: None,
-            homes: crews.iter().map(|(bit, _)| (*bit, 0)).collect(),
+            homes: plans.iter().map(|(bit, _)| (*bit, 0)).collect(),
             entries: HashMap::new(),
             free: (0..SLOTS).map(|slot| Token::first_of(slot as u16)).collect(),
             unclaimed: VecDeque::new(),
             lingering: VecDeque::new(),
         };
-        for (index, (bit, crew)) in crews.into_iter().enumerate() {
+        for (index, (bit, plan)) in plans.into_iter().enumerate() {
             let worker =
-                Worker::new(clock::now(), datapath.exchange.clone(), index as u16, bit, crew.sockets)?;
+                Worker::new(clock::now(), datapath.exchange.clone(), index as u16, bit, plan.sockets)?;
             let busy_poll = settings.busy_poll;
             let thread = std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
-                if let Some(Err(error)) = crew.cpu.map(|cpu| cpu::pin_thread(&[cpu])) {
+                if let Some(Err(error)) = plan.cpu.map(|cpu| cpu::pin_thread(&[cpu])) {
                     log::warn!(worker = index, error:%; "cannot pin a worker; see datapath.cpus");
                 }
                 worker.run(busy_poll);

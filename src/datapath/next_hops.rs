@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
-use super::flow::Token;
 use super::topology::Egress;
+use super::worker::flow::Token;
 use crate::sys::netlink::{Device, Monitor, Netlink, NextHop};
 use crate::sys::udp;
 use crate::units::{MILLI, Moment, Nanos, SECOND};

@@ -3,11 +3,11 @@
 use anyhow::{Context, Result, anyhow, ensure};
 use log::info;
 
-use super::clock_fit::ClockMap;
-use super::flow::Token;
-use super::interface::{Crew, Interface, spans_frames};
+use super::interface::{Interface, WorkerPlan, spans_frames};
 use super::next_hops::NextHops;
 use super::topology::Egress;
+use super::worker::clock_fit::ClockMap;
+use super::worker::flow::Token;
 use super::{Carrier, FlowSpec, Mode, Settings, StampSource};
 use crate::sys::cpu;
 use crate::sys::steering::AttachMode;
@@ -44,10 +44,10 @@ pub struct Ports {
 }
 
 /// Each worker's interface bit and queues.
-type Crews = Vec<(u64, Crew)>;
+type WorkerPlans = Vec<(u64, WorkerPlan)>;
 
 impl Ports {
-    pub fn open(settings: &Settings) -> Result<(Self, Crews)> {
+    pub fn open(settings: &Settings) -> Result<(Self, WorkerPlans)> {
         let fallback = match (settings.mode != Mode::Socket).then(|| Self::attach(settings)) {
             Some(Ok(attached)) => return Ok(attached),
             Some(Err(error)) if settings.mode == Mode::Xdp => {
@@ -56,19 +56,19 @@ impl Ports {
             failed => failed.and_then(Result::err).map(|error| format!("{error:#}")),
         };
         let cpus = if settings.cpus.is_empty() { cpu::allowed()?.len() } else { settings.cpus.len() };
-        let crew = |worker| {
-            (0, Crew { sockets: Vec::new(), cpu: settings.cpus.iter().copied().cycle().nth(worker) })
+        let plan = |worker| {
+            (0, WorkerPlan { sockets: Vec::new(), cpu: settings.cpus.iter().copied().cycle().nth(worker) })
         };
-        Ok((Self { fallback, ..Self::default() }, (0..settings.workers.unwrap_or(cpus)).map(crew).collect()))
+        Ok((Self { fallback, ..Self::default() }, (0..settings.workers.unwrap_or(cpus)).map(plan).collect()))
     }
 
-    fn attach(settings: &Settings) -> Result<(Self, Crews)> {
+    fn attach(settings: &Settings) -> Result<(Self, WorkerPlans)> {
         ensure!(
             !settings.interfaces.is_empty(),
             "no interface is named (--interface, or datapath.interface)"
         );
         let next_hops = NextHops::open().context("cannot read the kernel's network tables")?;
-        let (mut interfaces, mut crews) = (Vec::<Interface>::new(), Vec::new());
+        let (mut interfaces, mut plans) = (Vec::<Interface>::new(), Vec::new());
         for name in &settings.interfaces {
             let named = next_hops.devices().iter().find(|device| device.name == *name);
             let named =
@@ -80,19 +80,19 @@ impl Ports {
                 }
                 let bit =
                     1u64.checked_shl(interfaces.len() as u32).context("there are more than 64 ports")?;
-                let (interface, own) = Interface::attach(port, settings, crews.len())?;
+                let (interface, own) = Interface::attach(port, settings, plans.len())?;
                 info!(
                     interface = port.name.as_str(), mode:% = interface.mode, datapath:% = interface.carrier,
                     timestamps:% = interface.stamp_source(), queues = interface.queues, workers = own.len();
                     "XDP attached"
                 );
-                crews.extend(own.into_iter().map(|crew| (bit, crew)));
+                plans.extend(own.into_iter().map(|plan| (bit, plan)));
                 interfaces.push(interface);
             }
         }
         ensure!(!interfaces.is_empty(), "the bond has no members");
         interfaces.iter().for_each(Interface::wait_for_link);
-        Ok((Self { interfaces, next_hops: Some(next_hops), ..Self::default() }, crews))
+        Ok((Self { interfaces, next_hops: Some(next_hops), ..Self::default() }, plans))
     }
 
     pub fn summary(&self) -> Summary {

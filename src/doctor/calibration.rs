@@ -9,11 +9,11 @@ use super::ring_cost::{self, PACKET};
 use super::{Check, Group};
 use crate::client::{Client, Unwatched};
 use crate::config::ServerConfig;
+use crate::control::handshake::Proposal;
 use crate::datapath::{Mode, Settings};
-use crate::proto::handshake::Proposal;
-use crate::proto::params::{Direction, TestParams};
-use crate::report::{Host, Order};
+use crate::result::{Host, Order};
 use crate::server::Server;
+use crate::session::params::{Direction, TestParams};
 use crate::units::Rate;
 
 /// What one flow delivers between two sockets on loopback, when it is asked for far more.

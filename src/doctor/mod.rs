@@ -1,56 +1,17 @@
 //! Checks whether a host is ready for line-rate tests. It only reads.
 
 pub mod calibration;
+mod check;
 mod host;
 mod port;
 pub mod ring_cost;
 
 use anyhow::{Context, Result};
-use serde::Serialize;
 
+pub use self::check::{Check, Grade, Group};
 use crate::datapath::topology::Egress;
 use crate::report::text::wrapped;
 use crate::sys::netlink::{DeviceKind, Netlink};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
-#[serde(rename_all = "lowercase")]
-#[strum(serialize_all = "lowercase")]
-pub enum Grade {
-    Ok,
-    /// Tests work, more slowly or less exactly than they could.
-    Warn,
-    /// The XDP data path will not start.
-    Fail,
-}
-
-#[derive(Clone, Debug, Serialize)]
-pub struct Check {
-    pub name: &'static str,
-    pub grade: Grade,
-    pub finding: String,
-    /// What mends it: a command, where there is one.
-    pub fix: Option<String>,
-}
-
-impl Check {
-    fn ok(name: &'static str, finding: impl Into<String>) -> Self {
-        Self { name, grade: Grade::Ok, finding: finding.into(), fix: None }
-    }
-
-    fn warn(name: &'static str, finding: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self { grade: Grade::Warn, fix: Some(fix.into()), ..Self::ok(name, finding) }
-    }
-
-    fn fail(name: &'static str, finding: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self { grade: Grade::Fail, ..Self::warn(name, finding, fix) }
-    }
-}
-
-#[derive(Clone, Debug, Serialize)]
-pub struct Group {
-    pub subject: String,
-    pub checks: Vec<Check>,
-}
 
 /// Checks this host, and the ports beneath `interfaces`, or every Ethernet port that is up.
 pub fn examine(interfaces: &[String]) -> Result<Vec<Group>> {

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use super::gaps::Gaps;
-use super::plan::Spec;
-use super::{PREAMBLE, Signing};
-use crate::proto::journal::Journal;
-use crate::proto::lifecycle::{Ending, Lifecycle, Step};
-use crate::proto::params::Terms;
-use crate::proto::sequence::{Order, SequenceWindow};
-use crate::proto::session::{Datagram, ECN_CE, Now, Outlet, Session, Wake};
-use crate::proto::tally::narrow;
+use super::plan::{PREAMBLE, Spec};
+use super::signing::Signing;
+use crate::session::ending::Ending;
+use crate::session::journal::Journal;
+use crate::session::lifecycle::{Lifecycle, Step};
+use crate::session::params::Terms;
+use crate::session::sequence::{Order, SequenceWindow};
+use crate::session::tally::narrow;
+use crate::session::{Datagram, ECN_CE, Now, Outlet, Session, Wake};
 use crate::units::{MILLI, Moment, Nanos, Rate, WallTime};
 use crate::wire::Reject;
 use crate::wire::dialect::Dialect;

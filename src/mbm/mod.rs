@@ -6,6 +6,7 @@ pub mod finding;
 mod gaps;
 mod pattern;
 pub mod plan;
+mod signing;
 pub mod sprt;
 
 use std::sync::Arc;
@@ -13,14 +14,11 @@ use std::sync::Arc;
 use self::acker::Acker;
 use self::driver::Driver;
 use self::plan::Spec;
-use crate::proto::journal::Journal;
-use crate::proto::params::Terms;
-use crate::proto::session::Session;
+use self::signing::Signing;
+use crate::session::Session;
+use crate::session::journal::Journal;
+use crate::session::params::Terms;
 use crate::units::Moment;
-use crate::wire::key::Secret;
-
-/// The first packets wake the path and measure it. They are not judged.
-const PREAMBLE: u32 = 8;
 
 /// This end's session for a test. `None` on a connection without keys.
 pub fn session(
@@ -37,10 +35,4 @@ pub fn session(
     } else {
         Box::new(Acker::new(now, spec, terms, keys, journal))
     })
-}
-
-struct Signing {
-    ours: Secret,
-    theirs: Secret,
-    ident: u16,
 }

@@ -6,6 +6,8 @@ use super::sprt::Sprt;
 use crate::units::{MICRO, MILLI, Nanos, Rate, SECOND, seconds};
 use crate::wire::activation::ExtensionWords;
 
+/// The first packets wake the path and measure it. They are not judged.
+pub const PREAMBLE: u32 = 8;
 /// IP and TCP headers with options, as in the RFC's example.
 pub const HEADER_OVERHEAD: u32 = 64;
 pub const MTU: RangeInclusive<u32> = 256..=9000;

@@ -2,8 +2,9 @@
 
 use std::io::{self, Write};
 
-use super::measurement::Interval;
-use super::{Phase, Report, timestamp};
+use super::timestamp;
+use crate::result::measurement::Interval;
+use crate::result::{Phase, Report};
 use crate::units::{Nanos, millis, seconds};
 
 const COLUMNS: [&str; 24] = [

@@ -4,10 +4,10 @@ use anyhow::Result;
 use html_escape::encode_safe as escape;
 use plotters::prelude::*;
 
-use super::measurement::Interval;
 use super::text::{PHASE_COLUMNS, context, limit_heading, phase_cells, remarks, title};
-use super::{Phase, Report};
-use crate::proto::journal::SENDER_SLICE;
+use crate::result::measurement::Interval;
+use crate::result::{Phase, Report};
+use crate::session::journal::SENDER_SLICE;
 use crate::units::{millis, seconds};
 
 const COLOURS: [RGBColor; 2] = [RGBColor(0x1F, 0x6F, 0xEB), RGBColor(0xD9, 0x77, 0x06)];

@@ -2,13 +2,14 @@
 
 use serde_json::{Value, json};
 
-use super::analysis::Analysis;
-use super::measurement::{FlowRecord, Interval, Measurement};
 use super::tr181::{self, delay, joined};
-use super::verify::Qualification;
-use super::{LINE_FRAMING, Phase, Report, mbps, rounded, timestamp};
-use crate::proto::journal::SENDER_SLICE;
-use crate::proto::params::{DURATION_S, SUB_INTERVAL_MS, Workload};
+use super::{LINE_FRAMING, mbps, rounded, timestamp};
+use crate::result::analysis::Analysis;
+use crate::result::measurement::{FlowRecord, Interval, Measurement};
+use crate::result::verify::Qualification;
+use crate::result::{Phase, Report};
+use crate::session::journal::SENDER_SLICE;
+use crate::session::params::{DURATION_S, SUB_INTERVAL_MS, Workload};
 use crate::units::{MILLI, Rate};
 
 pub const MAX_FLOWS: usize = 4096;
@@ -33,7 +34,7 @@ pub fn error_status(report: &Report) -> (u8, [String; 2]) {
     let incidents = report.main().map(|phase| phase.measurement.incidents()).unwrap_or_default();
     // Each pair of codes is "seen here" and "seen by the server". The receiver of the load is the remote
     // end for Status PDUs, and the local one for ECN.
-    let receives = u8::from(report.direction == crate::proto::params::Direction::Downstream);
+    let receives = u8::from(report.direction == crate::session::params::Direction::Downstream);
     let warnings = [
         (incidents.went_quiet, 4, "Traffic from the server stopped for a while"),
         (incidents.peer_went_quiet, 5, "Traffic to the server stopped for a while"),

@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 use strum::VariantArray;
 
-use super::problem::Problem;
 use super::text::wrapped;
 use super::tr181::joined;
 use super::{mbps, rounded};
@@ -11,6 +10,7 @@ use crate::datapath::Carrier;
 use crate::mbm::finding::{Finding, Verdict};
 use crate::mbm::plan::{self, HEADER_OVERHEAD, Model, Spec, Target, Test};
 use crate::mbm::sprt::Sprt;
+use crate::result::problem::Problem;
 use crate::units::{Nanos, millis, seconds};
 use crate::wire::mbm::Evidence;
 

@@ -1,12 +1,13 @@
 //! A report for people, in 80 columns.
 
-use super::analysis::{Analysis, Mode};
-use super::measurement::{Interval, Measurement};
-use super::verdict::Limit;
-use super::verify::Qualification;
-use super::{ETHERNET_FRAMING, LINE_FRAMING, Phase, PhaseKind, Report, timestamp};
-use crate::proto::params::Direction;
-use crate::proto::tally::Spread;
+use super::{ETHERNET_FRAMING, LINE_FRAMING, timestamp};
+use crate::result::analysis::{Analysis, Mode};
+use crate::result::measurement::{Interval, Measurement};
+use crate::result::verdict::Limit;
+use crate::result::verify::Qualification;
+use crate::result::{Phase, PhaseKind, Report};
+use crate::session::params::Direction;
+use crate::session::tally::Spread;
 use crate::units::{millis, seconds};
 
 const WIDTH: usize = 79;

@@ -2,14 +2,15 @@
 
 use serde_json::{Value, json};
 
-use super::analysis::{Mode, Split};
-use super::measurement::Interval;
-use super::{ETHERNET_FRAMING, Phase, Report, mbps, rounded, timestamp};
-use crate::proto::lifecycle::{GIVE_UP_AFTER, QUIET_AFTER};
-use crate::proto::params::{Direction, Workload};
-use crate::proto::rate_table::Row;
-use crate::proto::shaper::{ASSUMED_OVERHEAD, MIN_PAYLOAD};
-use crate::proto::tally::{Spread, Tally};
+use super::{ETHERNET_FRAMING, mbps, rounded, timestamp};
+use crate::result::analysis::{Mode, Split};
+use crate::result::measurement::Interval;
+use crate::result::{Phase, Report};
+use crate::session::lifecycle::{GIVE_UP_AFTER, QUIET_AFTER};
+use crate::session::params::{Direction, Workload};
+use crate::session::rate_table::Row;
+use crate::session::shaper::{ASSUMED_OVERHEAD, MIN_PAYLOAD};
+use crate::session::tally::{Spread, Tally};
 use crate::units::{MILLI, Nanos, Rate, ratio, seconds};
 
 const TIMEOUT_MS: Nanos = QUIET_AFTER / MILLI;

@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 
-use crate::proto::journal::TraceRecord;
-use crate::proto::tally::whole_millis;
+use crate::session::journal::TraceRecord;
+use crate::session::tally::whole_millis;
 use crate::units::{MICRO, MILLI, SECOND, WallTime};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,13 +1,14 @@
 //! A report in OB-UDPST 9's text layout, for scripts that parse it.
 
-use super::analysis::{Mode, Split};
-use super::measurement::{Interval, Measurement};
+use super::ETHERNET_FRAMING;
 use super::text::title;
-use super::{ETHERNET_FRAMING, Order, Report};
-use crate::proto::params::Workload;
-use crate::proto::rate_table::{MtuOptions, Row};
-use crate::proto::shaper::{ASSUMED_OVERHEAD, MIN_PAYLOAD, Shaper, rate_of};
-use crate::proto::tally::{Spread, Tally, whole_millis};
+use crate::result::analysis::{Mode, Split};
+use crate::result::measurement::{Interval, Measurement};
+use crate::result::{Order, Report};
+use crate::session::params::Workload;
+use crate::session::rate_table::{MtuOptions, Row};
+use crate::session::shaper::{ASSUMED_OVERHEAD, MIN_PAYLOAD, Shaper, rate_of};
+use crate::session::tally::{Spread, Tally, whole_millis};
 use crate::units::{Rate, seconds};
 use crate::wire::dialect::Dialect;
 use crate::wire::sending_rate::SendingRate;

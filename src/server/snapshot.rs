@@ -6,14 +6,14 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 use strum::{EnumCount, VariantArray};
 
+use crate::control::gate::Gate;
+use crate::control::policy::Refusal;
 use crate::datapath::Datapath;
-use crate::datapath::counters::{Counter, WorkerCounters};
-use crate::proto::gate::Gate;
-use crate::proto::journal::Incidents;
-use crate::proto::lifecycle::Ending;
-use crate::proto::params::Direction;
-use crate::proto::policy::Refusal;
-use crate::report::verdict::Limit;
+use crate::datapath::worker::counters::{Counter, WorkerCounters};
+use crate::result::verdict::Limit;
+use crate::session::ending::Ending;
+use crate::session::journal::Incidents;
+use crate::session::params::Direction;
 use crate::units::{Nanos, SECOND, seconds};
 use crate::wire::Reject;
 

@@ -1,9 +1,9 @@
 //! Runs the searches over the same paths, and scores them.
 
 use super::{Aqm, PathModel, Policer, World};
-use crate::proto::handshake::Proposal;
-use crate::proto::params::{Algorithm, Direction, TestParams};
-use crate::proto::policy::Policy;
+use crate::control::handshake::Proposal;
+use crate::control::policy::Policy;
+use crate::session::params::{Algorithm, Direction, TestParams};
 use crate::units::{MILLI, Nanos, Rate, SECOND, ratio};
 
 const STEP_MS: u32 = 100;
@@ -92,7 +92,7 @@ impl Scenario {
             .map(|second| second.iter().map(|each| each.rate.0).sum::<u64>() / per_second as u64);
         // At 2 Mbps, one packet more or less is already 1% of 100 ms.
         let one_packet =
-            |each: &crate::report::measurement::Interval| each.rate.0 / each.tally.datagrams.max(1);
+            |each: &crate::result::measurement::Interval| each.rate.0 / each.tally.datagrams.max(1);
         let reached =
             intervals.iter().find(|each| each.rate.0 + one_packet(each) >= self.capacity.scaled(0.99).0);
         let (lost, sent) = intervals

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use crate::proto::session::ECN_CE;
+use crate::session::ECN_CE;
 use crate::units::{MILLI, Moment, Nanos, Rate, seconds};
 use crate::wire::fields::PduBytes;
 use crate::wire::load::HEADER_LEN;

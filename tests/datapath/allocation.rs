@@ -3,8 +3,8 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
-use udpstx::internals::proto::journal::Journal;
-use udpstx::internals::proto::receiver::LoadReceiver;
+use udpstx::internals::capacity::receiver::LoadReceiver;
+use udpstx::internals::session::journal::Journal;
 use udpstx::internals::sys::steering::Prefix;
 use udpstx::internals::units::{MILLI, Rate};
 use udpstx::internals::wire::dialect::Dialect;

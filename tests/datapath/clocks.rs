@@ -1,6 +1,6 @@
 use udpstx::internals::datapath::StampSource;
-use udpstx::internals::datapath::clock_fit::ClockFit;
-use udpstx::internals::datapath::exchange::Command;
+use udpstx::internals::datapath::worker::clock_fit::ClockFit;
+use udpstx::internals::datapath::worker::exchange::Command;
 use udpstx::internals::sys::steering::Prefix;
 use udpstx::internals::units::{MILLI, Moment, SECOND};
 

@@ -2,18 +2,18 @@
 
 use std::sync::{Arc, Mutex};
 
+use udpstx::internals::capacity::search::{RateControl, Steering};
+use udpstx::internals::capacity::sender::LoadSender;
 use udpstx::internals::datapath::Settings;
-use udpstx::internals::datapath::exchange::{Command, Exchange, Placement};
-use udpstx::internals::datapath::flow::{Flow, Link, Token};
 use udpstx::internals::datapath::interface::socket_options;
-use udpstx::internals::datapath::memory::MemoryRings;
+use udpstx::internals::datapath::worker::exchange::{Command, Exchange, Placement};
+use udpstx::internals::datapath::worker::flow::{Flow, Link, Token};
+use udpstx::internals::datapath::worker::memory::MemoryRings;
 use udpstx::internals::datapath::worker::{Pause, Worker};
-use udpstx::internals::proto::journal::Journal;
-use udpstx::internals::proto::params::{Terms, TestParams, Workload};
-use udpstx::internals::proto::rate_table::MtuOptions;
-use udpstx::internals::proto::search::{RateControl, Steering};
-use udpstx::internals::proto::sender::LoadSender;
-use udpstx::internals::proto::session::{Datagram, Now, Outlet, Session, Wake};
+use udpstx::internals::session::journal::Journal;
+use udpstx::internals::session::params::{Terms, TestParams, Workload};
+use udpstx::internals::session::rate_table::MtuOptions;
+use udpstx::internals::session::{Datagram, Now, Outlet, Session, Wake};
 use udpstx::internals::sys::rings::Rings;
 use udpstx::internals::sys::steering::Prefix;
 use udpstx::internals::units::{Moment, Rate, SECOND};

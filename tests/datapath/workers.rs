@@ -1,7 +1,7 @@
-use udpstx::internals::datapath::exchange::Command;
 use udpstx::internals::datapath::worker::Pause;
-use udpstx::internals::proto::rate_table::MtuOptions;
-use udpstx::internals::proto::shaper::Shaper;
+use udpstx::internals::datapath::worker::exchange::Command;
+use udpstx::internals::session::rate_table::MtuOptions;
+use udpstx::internals::session::shaper::Shaper;
 use udpstx::internals::sys::summing::checksum_sum;
 use udpstx::internals::units::{MILLI, SECOND, TICK};
 use udpstx::internals::wire::dialect::Dialect;

@@ -1,14 +1,14 @@
 use std::net::Ipv6Addr;
 
 use strum::VariantArray;
-use udpstx::internals::proto::journal::Journal;
-use udpstx::internals::proto::params::{Terms, Workload};
-use udpstx::internals::proto::rate_table::{MtuOptions, Row};
-use udpstx::internals::proto::receiver::LoadReceiver;
-use udpstx::internals::proto::search::{RateControl, Steering};
-use udpstx::internals::proto::sender::LoadSender;
-use udpstx::internals::proto::sequence::{Order, SequenceWindow};
-use udpstx::internals::proto::session::{Datagram, Now, Outlet, Session};
+use udpstx::internals::capacity::receiver::LoadReceiver;
+use udpstx::internals::capacity::search::{RateControl, Steering};
+use udpstx::internals::capacity::sender::LoadSender;
+use udpstx::internals::session::journal::Journal;
+use udpstx::internals::session::params::{Terms, Workload};
+use udpstx::internals::session::rate_table::{MtuOptions, Row};
+use udpstx::internals::session::sequence::{Order, SequenceWindow};
+use udpstx::internals::session::{Datagram, Now, Outlet, Session};
 use udpstx::internals::sim::Aqm;
 use udpstx::internals::units::{MICRO, MILLI, Moment, SECOND, WallTime};
 use udpstx::internals::wire::dialect::Dialect;
@@ -324,7 +324,7 @@ fn impossible_counters_are_marked_and_never_become_a_rate() {
 }
 
 /// A second of 10 Mbps and a little more, stamped by `sent`, and all handed over at once after a stall.
-fn received_late(sent: impl Fn(u64) -> u64) -> udpstx::internals::proto::journal::SubInterval {
+fn received_late(sent: impl Fn(u64) -> u64) -> udpstx::internals::session::journal::SubInterval {
     let terms = Terms::unsigned(search(UP).params, MtuOptions::default());
     let journal = Journal::new(&terms.params, false);
     let mut receiver = LoadReceiver::new(Moment(0), terms, None, journal.clone());

@@ -1,9 +1,9 @@
 use std::net::{IpAddr, Ipv4Addr};
 
-use udpstx::internals::proto::admission::{ConnectionId, Holding, Ledger};
-use udpstx::internals::proto::handshake::Failure;
-use udpstx::internals::proto::policy::{Limits, Refusal};
-use udpstx::internals::proto::rate_table::Row;
+use udpstx::internals::control::admission::{ConnectionId, Holding, Ledger};
+use udpstx::internals::control::handshake::Failure;
+use udpstx::internals::control::policy::{Limits, Refusal};
+use udpstx::internals::session::rate_table::Row;
 use udpstx::internals::sim::{CLIENT_ADDRESS, TestId};
 use udpstx::internals::units::{MILLI, SECOND};
 use udpstx::internals::wire::dialect::Dialect;

@@ -1,13 +1,13 @@
 use std::net::Ipv4Addr;
 
 use strum::VariantArray;
-use udpstx::internals::proto::gate::Census;
-use udpstx::internals::proto::handshake::Failure;
-use udpstx::internals::proto::lifecycle::Ending;
-use udpstx::internals::proto::params::Terms;
-use udpstx::internals::proto::rate_table::{MtuOptions, Row};
-use udpstx::internals::proto::search::{Orders, Steering};
-use udpstx::internals::proto::shaper::rate_of;
+use udpstx::internals::capacity::search::{Orders, Steering};
+use udpstx::internals::control::gate::Census;
+use udpstx::internals::control::handshake::Failure;
+use udpstx::internals::session::ending::Ending;
+use udpstx::internals::session::params::Terms;
+use udpstx::internals::session::rate_table::{MtuOptions, Row};
+use udpstx::internals::session::shaper::rate_of;
 use udpstx::internals::sim::{CLIENT_ADDRESS, TestId};
 use udpstx::internals::units::{MILLI, SECOND};
 use udpstx::internals::wire::dialect::Dialect;

@@ -8,12 +8,12 @@ mod searches;
 mod text;
 mod verdicts;
 
-use udpstx::internals::proto::handshake::Proposal;
-use udpstx::internals::proto::keys::{Key, KeyTable};
-use udpstx::internals::proto::params::{Direction, TestParams, Workload};
-use udpstx::internals::proto::policy::Policy;
-use udpstx::internals::report::analysis::{Analysis, Method, Mode};
-use udpstx::internals::report::measurement::Measurement;
+use udpstx::internals::control::handshake::Proposal;
+use udpstx::internals::control::keys::{Key, KeyTable};
+use udpstx::internals::control::policy::Policy;
+use udpstx::internals::result::analysis::{Analysis, Method, Mode};
+use udpstx::internals::result::measurement::Measurement;
+use udpstx::internals::session::params::{Direction, TestParams, Workload};
 use udpstx::internals::sim::{PathModel, World};
 use udpstx::internals::units::Rate;
 use udpstx::internals::wire::key::Secret;

@@ -1,9 +1,9 @@
 //! RFC 8337's example target: 2.5 Mbps over 50 ms, a window of 11 and a run length of 363.
 
+use udpstx::internals::control::handshake::Failure;
+use udpstx::internals::control::policy::Refusal;
 use udpstx::internals::mbm::finding::Finding;
 use udpstx::internals::mbm::plan::{Model, Target, Test};
-use udpstx::internals::proto::handshake::Failure;
-use udpstx::internals::proto::policy::Refusal;
 use udpstx::internals::sim::{Aqm, Policer};
 use udpstx::internals::units::{MILLI, SECOND};
 use udpstx::internals::wire::mbm::Evidence;

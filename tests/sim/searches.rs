@@ -1,9 +1,9 @@
 use strum::VariantArray;
-use udpstx::internals::proto::params::Algorithm;
-use udpstx::internals::proto::params::Terms;
-use udpstx::internals::proto::rate_table::{MtuOptions, Row};
-use udpstx::internals::proto::search::{Feedback, RateControl};
-use udpstx::internals::report::analysis::has_settled;
+use udpstx::internals::capacity::search::{Feedback, RateControl};
+use udpstx::internals::result::analysis::has_settled;
+use udpstx::internals::session::params::Algorithm;
+use udpstx::internals::session::params::Terms;
+use udpstx::internals::session::rate_table::{MtuOptions, Row};
 use udpstx::internals::sim::CLIENT_ADDRESS;
 use udpstx::internals::sim::comparison::{Kind, Scenario};
 use udpstx::internals::units::{MILLI, Moment, SECOND};

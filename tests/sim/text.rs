@@ -1,8 +1,9 @@
 //! The report for people, with the longest things that it can have to say.
 
 use udpstx::internals::datapath::{Carrier, StampSource, Summary};
-use udpstx::internals::report::verify::Qualification;
-use udpstx::internals::report::{Host, Order, Phase, PhaseKind, Report, text};
+use udpstx::internals::report::text;
+use udpstx::internals::result::verify::Qualification;
+use udpstx::internals::result::{Host, Order, Phase, PhaseKind, Report};
 
 use crate::*;
 

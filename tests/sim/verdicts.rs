@@ -1,7 +1,7 @@
-use udpstx::internals::proto::rate_table::Row;
-use udpstx::internals::report::analysis::{Criteria, Split};
-use udpstx::internals::report::verdict::{Limit, Verdict};
-use udpstx::internals::report::verify::Qualification;
+use udpstx::internals::result::analysis::{Criteria, Split};
+use udpstx::internals::result::verdict::{Limit, Verdict};
+use udpstx::internals::result::verify::Qualification;
+use udpstx::internals::session::rate_table::Row;
 use udpstx::internals::sim::{Policer, Stalls};
 use udpstx::internals::units::{MILLI, SECOND};
 use udpstx::internals::wire::envelope::Side;

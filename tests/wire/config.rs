@@ -3,7 +3,7 @@ use std::path::Path;
 use udpstx::internals::config::ServerConfig;
 use udpstx::internals::config::keys::parse_key_file;
 use udpstx::internals::config::text::Text;
-use udpstx::internals::proto::keys::{Key, KeyTable};
+use udpstx::internals::control::keys::{Key, KeyTable};
 use udpstx::internals::units::{Rate, SECOND, WallTime};
 use udpstx::internals::wire::key::Secret;
 

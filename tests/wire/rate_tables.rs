@@ -1,6 +1,6 @@
 use proptest::prelude::*;
-use udpstx::internals::proto::rate_table::{MtuOptions, Row};
-use udpstx::internals::proto::shaper::{Shaper, rate_of};
+use udpstx::internals::session::rate_table::{MtuOptions, Row};
+use udpstx::internals::session::shaper::{Shaper, rate_of};
 use udpstx::internals::units::Rate;
 use udpstx::internals::wire::dialect::Dialect;
 use udpstx::internals::wire::sending_rate::SendingRate;

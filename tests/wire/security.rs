@@ -2,13 +2,13 @@
 
 use std::net::SocketAddr;
 
-use udpstx::internals::proto::admission::ConnectionId;
-use udpstx::internals::proto::gate::{Gate, Outcome, Request};
-use udpstx::internals::proto::handshake::{Failure, Handshake, Progress, Proposal};
-use udpstx::internals::proto::keys::{Key, KeyTable, Lifetime};
-use udpstx::internals::proto::params::TestParams;
-use udpstx::internals::proto::policy::{Policy, Refusal};
-use udpstx::internals::proto::session::{Datagram, Session};
+use udpstx::internals::control::admission::ConnectionId;
+use udpstx::internals::control::gate::{Gate, Outcome, Request};
+use udpstx::internals::control::handshake::{Failure, Handshake, Progress, Proposal};
+use udpstx::internals::control::keys::{Key, KeyTable, Lifetime};
+use udpstx::internals::control::policy::{Policy, Refusal};
+use udpstx::internals::session::params::TestParams;
+use udpstx::internals::session::{Datagram, Session};
 use udpstx::internals::units::{Moment, SECOND, WallClock, WallTime};
 use udpstx::internals::wire::Reject;
 use udpstx::internals::wire::activation::Activation;

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use clap::{ArgAction, ArgGroup, Parser, ValueEnum, value_parser};
 
 use crate::config::DEFAULT_PORT;
-use crate::proto::params::Workload;
-use crate::proto::rate_table::{MtuOptions, Row};
+use crate::session::params::Workload;
+use crate::session::rate_table::{MtuOptions, Row};
 
 const MAX_CONNECTIONS: usize = 24;
 

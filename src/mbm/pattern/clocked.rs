@@ -1,6 +1,6 @@
 //! Packets or bursts by the clock: sections 8.1.1, 8.1.3, 8.3.1, 8.4 and 8.5.1.
 
-use super::{Flight, SLOWSTART_GROUP, Stream, Want, slowstart_headway};
+use super::stream::{Flight, SLOWSTART_GROUP, Stream, Want, slowstart_headway};
 use crate::mbm::finding::Finding;
 use crate::mbm::plan::{Spec, Test};
 use crate::units::{Moment, Nanos, TICK};

@@ -1,8 +1,8 @@
 //! Continuous slowstart until the first mark, several times over: section 8.3.2.
 
-use super::{Flight, SLOWSTART_GROUP, Stream, Want, slowstart_headway};
-use crate::mbm::PREAMBLE;
+use super::stream::{Flight, SLOWSTART_GROUP, Stream, Want, slowstart_headway};
 use crate::mbm::finding::Finding;
+use crate::mbm::plan::PREAMBLE;
 use crate::mbm::plan::{AQM_ROUNDS, Spec};
 use crate::units::{Moment, Nanos, TICK};
 use crate::wire::mbm::Figures;

@@ -1,8 +1,8 @@
 //! A window that grows through the onsets of queuing and of loss: sections 6.3 and 8.2.
 
-use super::{Flight, Stream, Want};
-use crate::mbm::PREAMBLE;
+use super::stream::{Flight, Stream, Want};
 use crate::mbm::finding::Finding;
+use crate::mbm::plan::PREAMBLE;
 use crate::mbm::plan::{Spec, Test};
 use crate::units::{MILLI, Moment, Nanos};
 use crate::wire::mbm::Figures;

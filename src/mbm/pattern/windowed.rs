@@ -1,6 +1,6 @@
 //! A constant window, clocked by acknowledgements: sections 6.2 and 8.1.2.
 
-use super::{Flight, Stream, Want};
+use super::stream::{Flight, Stream, Want};
 use crate::mbm::finding::Finding;
 use crate::mbm::plan::Spec;
 use crate::units::{Moment, Nanos, TICK};

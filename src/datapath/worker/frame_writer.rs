@@ -1,0 +1,143 @@
+//! Builds a flow's frames in a queue's rings.
+//!
+//! Frames for sending start as zeroes and are never received into, so a Load PDU's zero filler is
+//! already there: only the first `HEAD_LEN` bytes are written. A frame's `dirty` note says how far
+//! anything else has spoiled that.
+
+use crate::session::Outlet;
+use crate::sys::rings::{Rings, TxFrame};
+use crate::sys::summing;
+use crate::wire::checksum;
+use crate::wire::frame::{HEAD_LEN, Template};
+use crate::wire::load::{HEADER_LEN, LoadBurst};
+
+/// Load leaves this many frames free, so that a full ring costs no other test its Status PDUs.
+pub const RESERVED_FRAMES: usize = 32;
+
+/// Random bytes, from which each packet takes a stretch at random.
+pub struct RandomPayload {
+    bytes: Vec<u8>,
+    random: fastrand::Rng,
+}
+
+impl Default for RandomPayload {
+    fn default() -> Self {
+        let (mut bytes, mut random) = (vec![0; Self::LEN + (1 << 16)], fastrand::Rng::new());
+        random.fill(&mut bytes);
+        Self { bytes, random }
+    }
+}
+
+impl RandomPayload {
+    /// Beyond the window of a link's compressor.
+    const LEN: usize = 256 << 10;
+
+    /// `len` is at most a datagram's.
+    pub fn take(&mut self, len: usize) -> &[u8] {
+        &self.bytes[self.random.usize(..Self::LEN)..][..len]
+    }
+}
+
+/// What one turn of a session sent.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Output {
+    pub packets: u64,
+    pub bytes: u64,
+    /// Something was refused for want of room.
+    pub blocked: bool,
+}
+
+impl Output {
+    #[inline]
+    pub fn note(&mut self, offered: u32, taken: u32, payload_len: usize) -> u32 {
+        self.packets += u64::from(taken);
+        self.bytes += u64::from(taken) * payload_len as u64;
+        self.blocked |= taken < offered;
+        taken
+    }
+}
+
+pub struct FrameWriter<'a, R> {
+    pub rings: &'a mut R,
+    pub template: &'a Template,
+    pub random_payload: &'a mut RandomPayload,
+    pub output: Output,
+}
+
+/// Zeroes what earlier packets left beyond the head, and gives the head.
+#[inline]
+fn clean_head(frame: TxFrame<'_>) -> Option<&mut [u8; HEAD_LEN]> {
+    if *frame.dirty != 0 {
+        std::hint::cold_path();
+        frame.bytes.get_mut(..usize::from(std::mem::take(frame.dirty)))?.fill(0);
+    }
+    frame.bytes.first_chunk_mut()
+}
+
+/// Queues a packet of `len` bytes in as many frames as it needs: `head`, then `tail`, then zeroes.
+fn queue_packet(rings: &mut impl Rings, len: usize, head: &[u8], tail: &[u8]) -> bool {
+    let frame_len = rings.frame_len();
+    if rings.room() < len.div_ceil(frame_len) {
+        return false;
+    }
+    let mut parts = [head, tail];
+    for start in (0..len).step_by(frame_len) {
+        rings.queue(1, frame_len.min(len - start), start + frame_len < len, |frame| {
+            let mut written = 0;
+            for part in &mut parts {
+                let (now, later) = part.split_at(part.len().min(frame_len - written));
+                frame.bytes[written..][..now.len()].copy_from_slice(now);
+                (written, *part) = (written + now.len(), later);
+            }
+            frame.bytes[written..usize::from(*frame.dirty).max(HEAD_LEN).max(written)].fill(0);
+            *frame.dirty = if written > HEAD_LEN { written as u16 } else { 0 };
+        });
+    }
+    true
+}
+
+impl<R: Rings> FrameWriter<'_, R> {
+    /// With a random filler, or too large for one frame.
+    #[inline(never)]
+    fn queue_unusual_load(&mut self, burst: &LoadBurst, index: u32) -> bool {
+        let filler = self.random_payload.take(if burst.style.random_payload {
+            burst.payload_len() - HEADER_LEN
+        } else {
+            0
+        });
+        let (mut head, headers_len) = ([0; HEAD_LEN], self.template.headers_len());
+        let filler_sum = summing::checksum_sum(filler);
+        self.template.write_load(&mut head, burst, index, filler_sum);
+        queue_packet(self.rings, headers_len + burst.payload_len(), &head[..headers_len + HEADER_LEN], filler)
+    }
+}
+
+impl<R: Rings> Outlet for FrameWriter<'_, R> {
+    fn send_loads(&mut self, burst: &LoadBurst) -> u32 {
+        let len = self.template.headers_len() + burst.payload_len();
+        let mut queued = 0;
+        if burst.style.random_payload || len > self.rings.frame_len() {
+            while queued < burst.count
+                && self.rings.room() > RESERVED_FRAMES
+                && self.queue_unusual_load(burst, queued)
+            {
+                queued += 1;
+            }
+        } else {
+            let count = (burst.count as usize).min(self.rings.room().saturating_sub(RESERVED_FRAMES));
+            let stencil = self.template.stencil(burst);
+            self.rings.queue(count, len, false, |frame| {
+                clean_head(frame).into_iter().for_each(|head| stencil.write(head, queued));
+                queued += 1;
+            });
+        }
+        self.output.note(burst.count, queued, burst.payload_len())
+    }
+
+    fn send(&mut self, pdu: &[u8]) -> bool {
+        let (mut head, headers_len) = ([0; HEAD_LEN], self.template.headers_len());
+        self.template.write(&mut head, pdu.len(), checksum::sum(pdu));
+        let queued = queue_packet(self.rings, headers_len + pdu.len(), &head[..headers_len], pdu);
+        self.output.note(1, queued.into(), pdu.len()) == 1
+    }
+}

@@ -1,0 +1,12 @@
+//! What the measurements mean: sums over flows, maxima, verification and the verdict.
+
+pub mod analysis;
+pub mod measurement;
+mod order;
+mod outcome;
+pub mod problem;
+pub mod verdict;
+pub mod verify;
+
+pub use self::order::{Family, Host, Order};
+pub use self::outcome::{Phase, PhaseKind, Report};

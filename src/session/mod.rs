@@ -1,0 +1,13 @@
+//! What every data phase shares. Nothing here does I/O or reads a clock: time is an argument.
+
+pub mod ending;
+mod interface;
+pub mod journal;
+pub mod lifecycle;
+pub mod params;
+pub mod rate_table;
+pub mod sequence;
+pub mod shaper;
+pub mod tally;
+
+pub use self::interface::{Datagram, ECN_CE, ECT_0, Now, Outlet, Session, Wake};
