@@ -37,7 +37,9 @@ fn scenarios(highest: u64) -> Vec<Scenario> {
             let directions = [Direction::Downstream, Direction::Upstream]
                 .into_iter()
                 .take(if mbps > 10_000 { 1 } else { 2 });
-            let (capacity, rtt, queue) = (Rate::mbps(mbps), rtt * MILLI, queue * MILLI);
+            let capacity = Rate::mbps(mbps);
+            let rtt = rtt * MILLI;
+            let queue = queue * MILLI;
             all.extend(directions.map(|direction| Scenario {
                 kind,
                 direction,
@@ -52,7 +54,8 @@ fn scenarios(highest: u64) -> Vec<Scenario> {
 }
 
 fn score_all(scenarios: Vec<Scenario>) -> Vec<Row> {
-    let (waiting, rows) = (Mutex::new(scenarios.into_iter().enumerate()), Mutex::new(BTreeMap::new()));
+    let waiting = Mutex::new(scenarios.into_iter().enumerate());
+    let rows = Mutex::new(BTreeMap::new());
     let work = || {
         while let Some((index, scenario)) = { waiting.lock().unwrap().next() } {
             let scores = [Algorithm::B, Algorithm::C, Algorithm::Fast]

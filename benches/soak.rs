@@ -31,14 +31,16 @@ fn arguments(random: &mut fastrand::Rng) -> String {
         "v9",
         "v8",
     ]);
-    let (host, direction) = (pick(&[SERVER, SERVER_V6]), pick(&["--down", "--up"]));
+    let host = pick(&[SERVER, SERVER_V6]);
+    let direction = pick(&["--down", "--up"]);
     let load = pick(&["", "--rate 1", "--rate 2 --flows 2"]);
     format!("[{host}]:24601 {direction} --duration 1 --protocol {protocol} {load}")
 }
 
 /// Gives the tests that should have finished and did not.
 fn run(lab: &Lab, tests: std::ops::Range<u64>) -> u64 {
-    let (next, failed) = (AtomicU64::new(tests.start), AtomicU64::new(0));
+    let next = AtomicU64::new(tests.start);
+    let failed = AtomicU64::new(0);
     let work = || {
         while let Some(number) = Some(next.fetch_add(1, Relaxed)).filter(|number| tests.contains(number)) {
             let mut random = fastrand::Rng::with_seed(number);

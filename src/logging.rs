@@ -69,11 +69,13 @@ impl Log for Logger {
         if !self.enabled(record.metadata()) {
             return;
         }
-        let (now, mut state) = (clock::now(), self.state.lock().unwrap_or_else(PoisonError::into_inner));
+        let now = clock::now();
+        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         let place = (record.file_static().unwrap_or_default(), record.line().unwrap_or_default());
         let allowance = state.allowances.entry(place).or_default();
         if now >= allowance.window_end {
-            (allowance.window_end, allowance.written) = (now + WINDOW, 0);
+            allowance.window_end = now + WINDOW;
+            allowance.written = 0;
         }
         if allowance.written == LINES {
             allowance.suppressed += 1;

@@ -38,8 +38,8 @@ fn open(processor: usize) -> (Steering, Xsk) {
 pub fn run(lab: &Lab) -> f64 {
     let ready = Barrier::new(2);
     let send = || {
-        let ((_steering, mut socket), template) =
-            (open(0), Template::new(&LinkHeader::default(), &flow()).unwrap());
+        let (_steering, mut socket) = open(0);
+        let template = Template::new(&LinkHeader::default(), &flow()).unwrap();
         ready.wait();
         let end = now() + SECONDS;
         while now() < end {
@@ -52,7 +52,8 @@ pub fn run(lab: &Lab) -> f64 {
         }
     };
     let count = || {
-        let ((_steering, mut socket), mut frames) = (open(1), 0);
+        let (_steering, mut socket) = open(1);
+        let mut frames = 0;
         ready.wait();
         let end = now() + SECONDS;
         while now() < end {

@@ -74,7 +74,8 @@ pub fn top_rates() {
 
 pub fn fixed_rates() {
     let lab = Lab::new("cable");
-    let ((server, client), mut contenders) = (&pinned(&lab), Vec::new());
+    let (server, client) = &pinned(&lab);
+    let mut contenders = Vec::new();
     for (mbps, row) in [(1, 1), (10, 10), (100, 100), (1000, 1000), (2000, 1010)] {
         let error = move |delivered: f64| 100.0 * (delivered / f64::from(mbps) - 1.0);
         contenders.extend(OURS.map(|(name, settings, options)| {
@@ -107,14 +108,16 @@ pub fn fixed_rates() {
 
 /// The share of a processor that `process` takes while `work` runs, in percent.
 fn load(process: &Process, work: impl FnOnce()) -> f64 {
-    let (used, began) = (process.cpu_seconds(), now());
+    let used = process.cpu_seconds();
+    let began = now();
     work();
     100.0 * (process.cpu_seconds() - used) / (now() - began)
 }
 
 pub fn cpu() {
     let lab = Lab::new("cable");
-    let ((server, client), mut contenders) = (&pinned(&lab), Vec::new());
+    let (server, client) = &pinned(&lab);
+    let mut contenders = Vec::new();
     // Every server gets the same client.
     let flows = |direction: &str| {
         let mbps = mean_mbps(

@@ -45,7 +45,8 @@ fn compare(title: &str, decimals: usize, rounds: usize, contenders: &[Contender<
             let before = stolen_and_total();
             samples.push(sample());
             let after = stolen_and_total();
-            (*stolen, *total) = (*stolen + after.0 - before.0, *total + after.1 - before.1);
+            *stolen = *stolen + after.0 - before.0;
+            *total = *total + after.1 - before.1;
         }
     }
     println!("\n| {title} | Median of {rounds} | Range | Steal |\n| --- | --- | --- | --- |");
@@ -59,8 +60,9 @@ fn compare(title: &str, decimals: usize, rounds: usize, contenders: &[Contender<
 
 /// What any receiver must pay: reading each frame of the same pool once, for its checksum.
 fn checksum_alone() -> f64 {
-    let (mut rings, mut elapsed, mut frames) =
-        (MemoryRings::new(socket_options(&Settings::default(), 1500, true)), 0.0, 0);
+    let mut rings = MemoryRings::new(socket_options(&Settings::default(), 1500, true));
+    let mut elapsed = 0.0;
+    let mut frames = 0;
     for round in 0..500 {
         while let Some(frame) = rings.arrive(1280, false) {
             // An untouched page would be the kernel's one page of zeroes, always in the cache.

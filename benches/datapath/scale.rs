@@ -20,12 +20,14 @@ pub fn run() {
         let server = server.serve(&format!(
             "{ON_XDP}ring_size = 16384\n[server]\nfull_size_packets = {full_size}\n{limits}"
         ));
-        let (idle_kib, before) = (server.process.resident_kib(), stolen_and_total());
+        let idle_kib = server.process.resident_kib();
+        let before = stolen_and_total();
         let test = client.start_test(&format!(
             "{SERVER} {CLIENT_ON_XDP} --{direction} --flows {CONNECTIONS} --rate {CONNECTIONS} --duration 10"
         ));
         pause(4000);
-        let (used, began) = (server.process.cpu_seconds(), now());
+        let used = server.process.cpu_seconds();
+        let began = now();
         pause(4000);
         let load = 100.0 * (server.process.cpu_seconds() - used) / (now() - began);
         let kib = (server.process.resident_kib() - idle_kib) as f64 / CONNECTIONS as f64;
@@ -37,7 +39,8 @@ pub fn run() {
             .values()
             .filter_map(|count| count.as_u64())
             .sum();
-        let (flows, after) = (&report["Phases"][0]["NumberOfFlows"], stolen_and_total());
+        let flows = &report["Phases"][0]["NumberOfFlows"];
+        let after = stolen_and_total();
         println!(
             "| {flows} {direction}, {}-byte packets | {:.0} | {} | {own} | {kib:.1} | {load:.0}% | {:.1}% |",
             if full_size { 1250 } else { 125 },

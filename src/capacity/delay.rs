@@ -31,12 +31,14 @@ impl DelayGauge {
                 self.stepped = self.stepped.wrapping_add(delta.wrapping_sub(self.last_delta));
                 delta = self.last_delta;
             }
-            (self.last_sent, self.last_delta) = (sent, delta);
+            self.last_sent = sent;
+            self.last_delta = delta;
         }
         match self.minima.one_way {
             Some(min) if delta >= min => delta.abs_diff(min).min(LONGEST),
             _ => {
-                (self.minima.one_way, self.minimum_updated) = (Some(delta), true);
+                self.minima.one_way = Some(delta);
+                self.minimum_updated = true;
                 0
             }
         }
@@ -64,7 +66,8 @@ impl DelayGauge {
         let response_delay = Nanos::from(load.response_delay) * delay_unit;
         let time = raw.saturating_sub(response_delay);
         if self.minima.round_trip.is_none_or(|min| time < min) {
-            (self.minima.round_trip, self.minimum_updated) = (Some(time), true);
+            self.minima.round_trip = Some(time);
+            self.minimum_updated = true;
         }
         let sample = RoundTrip { status_sent, response_delay, time, status_errors: load.status_errors };
         Some((sample, time - self.minima.round_trip?))

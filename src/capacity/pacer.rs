@@ -47,7 +47,8 @@ impl Train {
     /// Adds what has come due, and gives the datagrams that are now too late to send.
     #[inline]
     fn accrue(&mut self, now: Moment) -> u64 {
-        let (late, interval) = (now.since(self.next), Nanos::from(self.interval));
+        let late = now.since(self.next);
+        let interval = Nanos::from(self.interval);
         // A division by a constant is far cheaper, and ticks are by far the most frequent.
         let rounds = 1 + if interval == TICK { late / TICK } else { late / interval };
         self.next += rounds * interval;
@@ -73,7 +74,8 @@ pub struct Pacer {
 impl Pacer {
     /// After a delay, at most `catch_up` of the load is made up for; a longer burst would inflate the result.
     pub fn new(ip_overhead: u32, catch_up: Nanos, seed: u64) -> Self {
-        let (extra_header, sizes) = (ip_overhead - ASSUMED_OVERHEAD, fastrand::Rng::with_seed(seed));
+        let extra_header = ip_overhead - ASSUMED_OVERHEAD;
+        let sizes = fastrand::Rng::with_seed(seed);
         Self { extra_header, trains: [Train::IDLE; 3], catch_up, unsent: 0, sizes }
     }
 
@@ -81,7 +83,8 @@ impl Pacer {
         let [addon, second, first] = &mut self.trains;
         // The add-on and the second transmitter's burst share a clock.
         let shared = addon.next.min(second.next);
-        (addon.next, second.next) = (shared, shared);
+        addon.next = shared;
+        second.next = shared;
         addon.set(now, rate.interval2, rate.addon2, 1, self.catch_up);
         second.set(now, rate.interval2, rate.payload2, rate.burst2, self.catch_up);
         first.set(now, rate.interval1, rate.payload1, rate.burst1, self.catch_up);
@@ -96,9 +99,11 @@ impl Pacer {
                 self.unsent += train.accrue(now);
             }
             if train.owed > 0 {
-                let (mut size, mut count) = (train.size & !SendingRate::RANDOM, train.owed.min(TURN));
+                let mut size = train.size & !SendingRate::RANDOM;
+                let mut count = train.owed.min(TURN);
                 if size != train.size {
-                    (size, count) = (self.sizes.u32(MIN_PAYLOAD.min(size)..=size), 1);
+                    size = self.sizes.u32(MIN_PAYLOAD.min(size)..=size);
+                    count = 1;
                 }
                 if size >= MIN_PAYLOAD {
                     size -= self.extra_header;

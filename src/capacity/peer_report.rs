@@ -33,7 +33,8 @@ impl PeerReports {
         if status.sub_interval <= self.latest {
             return;
         }
-        let (saved, rtt) = (&status.saved, std::mem::take(&mut self.rtt));
+        let saved = &status.saved;
+        let rtt = std::mem::take(&mut self.rtt);
         let mut sub_interval = SubInterval {
             ended: now,
             elapsed: Nanos::from(saved.elapsed_us) * MICRO,
@@ -67,7 +68,8 @@ impl PeerReports {
             sub_interval = SubInterval { ended: now, elapsed, impossible: true, ..SubInterval::default() };
         }
         journal.record(status.sub_interval as usize - 1, sub_interval);
-        (self.latest, self.effort) = (status.sub_interval, effort);
+        self.latest = status.sub_interval;
+        self.effort = effort;
     }
 }
 

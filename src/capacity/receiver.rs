@@ -134,8 +134,11 @@ impl LoadReceiver {
             self.lifecycle.incidents.ecn_bleached |= datagram.ecn == 0;
         }
         if let Some((trace, flow)) = &self.trace {
-            let (sequence, payload_len, ecn) = (load.sequence, datagram.len, datagram.ecn);
-            let (sent, arrived) = (load.sent.time(), self.clock.at(datagram.arrived));
+            let sequence = load.sequence;
+            let payload_len = datagram.len;
+            let ecn = datagram.ecn;
+            let sent = load.sent.time();
+            let arrived = self.clock.at(datagram.arrived);
             trace.record(TraceRecord { flow: *flow, sequence, payload_len, ecn, sent, arrived, round_trip });
         }
         Ok(wake)
@@ -167,10 +170,12 @@ impl LoadReceiver {
         self.meter.publish(cutoff, &self.lifecycle.journal);
         self.reported = self.meter.published().min(self.reported + 1);
 
-        let (trial, elapsed) = (self.meter.close_trial(), now.settled.since(self.trial_began));
+        let trial = self.meter.close_trial();
+        let elapsed = now.settled.since(self.trial_began);
         self.trial_began = self.trial_began.max(now.settled);
         let mut status = self.describe(&trial, elapsed);
-        (status.action, status.sequence) = (action, self.status_sequence.wrapping_add(1));
+        status.action = action;
+        status.sequence = self.status_sequence.wrapping_add(1);
         let silent = self.next_status.is_some() && self.lifecycle.silence(now.time) > QUIET_AFTER / 2;
         status.signals = status.signals.with(Signals::RX_STOPPED, silent);
 
@@ -213,7 +218,8 @@ impl LoadReceiver {
         if let Some(saved) =
             self.reported.checked_sub(1).and_then(|index| self.lifecycle.journal.sub_interval(index))
         {
-            let (tally, rtt) = (&saved.tally, saved.tally.rtt.to_wire());
+            let tally = &saved.tally;
+            let rtt = saved.tally.rtt.to_wire();
             status.saved = SavedSubInterval {
                 datagrams: narrow(tally.datagrams),
                 bytes: tally.bytes,

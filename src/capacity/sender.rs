@@ -99,7 +99,8 @@ impl LoadSender {
         if slice > self.slice {
             self.lifecycle.journal.record_sent(self.slice, std::mem::take(&mut self.slice_bytes));
             self.signal(Signals::SENDER_SHORT, self.effort().fell_short_since(self.effort_at_slice));
-            (self.slice, self.effort_at_slice) = (slice, self.effort());
+            self.slice = slice;
+            self.effort_at_slice = self.effort();
         }
         if now >= self.back_off_at {
             self.steering.on_lost_status(now, &self.terms);
@@ -160,7 +161,8 @@ impl Session for LoadSender {
         self.load.status_errors = u16::try_from(missed).unwrap_or(u16::MAX);
         self.load.status_sent = status.sent;
         self.status_arrived = Some(now).filter(|_| self.terms.envelope.dialect.has_response_delay());
-        let (effort, at_ceiling) = (self.effort(), self.steering.is_at_ceiling());
+        let effort = self.effort();
+        let at_ceiling = self.steering.is_at_ceiling();
         self.reports.take(now, &status, &self.terms, effort, at_ceiling, &self.lifecycle.journal);
         if status.action == action::TEST {
             self.steering.on_status(now, &status, &self.terms);

@@ -28,13 +28,15 @@ pub fn run(args: &ClientArgs) -> Outcome {
     let page = args.html.as_deref().map(create).transpose()?;
     let trace = args.trace.as_deref().map(|path| TraceWriter::create(path, TraceLayout::Ours)).transpose()?;
 
-    let (mut progress, mut reports) = (Progress::new(args.format == ReportFormat::Text), Vec::new());
+    let mut progress = Progress::new(args.format == ReportFormat::Text);
+    let mut reports = Vec::new();
     match hosts
         .map_err(Problem::Local)
         .and_then(|hosts| Ok((hosts, start_client(&settings).map_err(Problem::local)?)))
     {
         Ok((hosts, mut client)) => {
-            (order.hosts, client.trace) = (hosts, trace.as_ref().map(|writer| writer.trace.clone()));
+            order.hosts = hosts;
+            client.trace = trace.as_ref().map(|writer| writer.trace.clone());
             for &direction in args.directions() {
                 let report = reports.push_mut(client.measure(&order, direction, &mut progress));
                 if !progress.print(&text::summary(report))

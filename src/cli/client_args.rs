@@ -210,7 +210,8 @@ impl ClientArgs {
     }
 
     fn security(&self) -> Result<(Option<Key>, AuthMode)> {
-        let (dialect, asked) = (self.protocol, self.auth_mode.and_then(AuthMode::from_repr));
+        let dialect = self.protocol;
+        let asked = self.auth_mode.and_then(AuthMode::from_repr);
         let Some(key) = (if asked == Some(AuthMode::Open) { None } else { self.connection.key()? }) else {
             ensure!(
                 asked.is_none_or(|mode| mode == AuthMode::Open),
@@ -218,7 +219,8 @@ impl ClientArgs {
             );
             return Ok((None, AuthMode::Open));
         };
-        let (mode, highest) = (asked.unwrap_or(key.min_mode), AuthMode::highest(dialect));
+        let mode = asked.unwrap_or(key.min_mode);
+        let highest = AuthMode::highest(dialect);
         ensure!(mode <= highest, "--auth-mode must be 0 to {} with --protocol {dialect}", highest as u8);
         ensure!(
             mode != AuthMode::Encrypted || key.secret.can_encrypt(),
@@ -253,7 +255,8 @@ impl ClientArgs {
             held_sub_intervals: search.hold,
             ..TestParams::default()
         };
-        let (count, whole_test) = (params.sub_interval_count(), u32::from(self.duration) * 1000);
+        let count = params.sub_interval_count();
+        let whole_test = u32::from(self.duration) * 1000;
         ensure!(
             params::DURATION_S.contains(&params.duration_s),
             "--duration and --preamble together must be at most 3600 s"
@@ -281,8 +284,10 @@ impl ClientArgs {
 
     /// Refuses what the dialect has no field for.
     fn check_dialect(&self, proposal: &Proposal) -> Result<()> {
-        let (dialect, params) = (self.protocol, &proposal.params);
-        let (newest, oldest) = (dialect == Dialect::Rfc9946, dialect == Dialect::V8);
+        let dialect = self.protocol;
+        let params = &proposal.params;
+        let newest = dialect == Dialect::Rfc9946;
+        let oldest = dialect == Dialect::V8;
         let impossible = [
             (
                 !newest && !params.sub_interval_ms.is_multiple_of(1000),
@@ -310,7 +315,9 @@ impl ClientArgs {
     /// The order, still without its hosts. An error names the option that is wrong.
     pub fn order(&self) -> Result<Order> {
         let options = MtuOptions { jumbo: !self.search.no_jumbo, traditional: self.search.traditional_mtu };
-        let ((key, mode), params, analysis) = (self.security()?, self.params(options)?, &self.analysis);
+        let (key, mode) = self.security()?;
+        let params = self.params(options)?;
+        let analysis = &self.analysis;
         let proposal = Proposal {
             dialect: self.protocol,
             key,
@@ -324,7 +331,8 @@ impl ClientArgs {
             offer_extensions: !self.no_extensions,
         };
         self.check_dialect(&proposal)?;
-        let (flows, min_flows) = (self.flows.unwrap_or(self.hosts.len()), self.min_flows.unwrap_or(1));
+        let flows = self.flows.unwrap_or(self.hosts.len());
+        let min_flows = self.min_flows.unwrap_or(1);
         ensure!(
             flows >= self.hosts.len(),
             "--flows must be from {}, the number of servers, to {MAX_FLOWS}",

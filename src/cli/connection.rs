@@ -56,7 +56,9 @@ pub fn family(ipv4: bool, ipv6: bool) -> Family {
 }
 
 pub fn key_from_file(path: &Path, id: Option<u8>) -> Result<Key> {
-    let (table, now, file) = (read_key_file(path)?, clock::wall_time(), path.display());
+    let table = read_key_file(path)?;
+    let now = clock::wall_time();
+    let file = path.display();
     let key = match id {
         Some(id) => table.get(id).with_context(|| format!("{file} has no key with id {id}"))?,
         None => table.for_sending(now).with_context(|| format!("no key in {file} may be sent now"))?,

@@ -95,7 +95,8 @@ pub struct RunArgs {
 impl TargetArgs {
     fn target(&self) -> Target {
         let Self { mtu, model, share, alpha, beta, .. } = *self;
-        let (burst_derating, run_length_derating) = (self.derate_bursts, self.derate_run_length);
+        let burst_derating = self.derate_bursts;
+        let run_length_derating = self.derate_run_length;
         Target {
             mtu,
             model,
@@ -161,9 +162,10 @@ pub fn run(command: &MbmCommand) -> Outcome {
 }
 
 fn run_suite(args: &RunArgs) -> Outcome {
-    let (target, is_text) = (args.target.target(), args.target.format == Format::Text);
-    let (specs, proposal) =
-        (args.specs(&target).map_err(Failure::usage)?, args.proposal().map_err(Failure::usage)?);
+    let target = args.target.target();
+    let is_text = args.target.format == Format::Text;
+    let specs = args.specs(&target).map_err(Failure::usage)?;
+    let proposal = args.proposal().map_err(Failure::usage)?;
     let settings = args.connection.settings(1).map_err(Failure::usage)?;
     let hosts = args
         .connection
@@ -175,7 +177,8 @@ fn run_suite(args: &RunArgs) -> Outcome {
     let mut client = start_client(&settings)?;
     let say = |text: String| if is_text { output::print(text) } else { Ok(()) };
     say(report::target_text(&target) + "\n")?;
-    let (mut results, mut problem) = (Vec::new(), None);
+    let mut results = Vec::new();
+    let mut problem = None;
     for spec in specs {
         match client.run_mbm(&order, spec) {
             Ok(result) => say(results.push_mut(result).text())?,

@@ -35,7 +35,8 @@ pub struct KeygenArgs {
 }
 
 pub fn keygen(args: &KeygenArgs) -> Outcome {
-    let (id, secret) = (args.id, generate_secret(args.length.into())?);
+    let id = args.id;
+    let secret = generate_secret(args.length.into())?;
     output::print(match args.format {
         KeyFormat::Udpst if args.operator || args.name.is_some() => {
             return Err(Failure::usage("--operator and --name need --format toml"));

@@ -52,8 +52,8 @@ pub fn span(
                 .map(|&(_, scale)| (number * scale as f64).round() as Nanos)
         });
         parsed.filter(|span| range.contains(span) && span.is_multiple_of(step)).ok_or_else(|| {
-            let (whole, name) =
-                (if step == unit { "a whole number " } else { "" }, if unit == SECOND { "s" } else { "ms" });
+            let whole = if step == unit { "a whole number " } else { "" };
+            let name = if unit == SECOND { "s" } else { "ms" };
             format!("must be {whole}from {} to {} {name}", range.start() / unit, range.end() / unit)
         })
     }
@@ -78,7 +78,8 @@ pub fn fraction(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, Stri
             .ok()
             .map(|number| number / scale)
             .filter(|fraction| range.contains(fraction));
-        let (least, most) = (range.start(), range.end());
+        let least = range.start();
+        let most = range.end();
         fraction.ok_or_else(|| {
             format!("must be from {least} to {most}, or from {}% to {}%", least * 100.0, most * 100.0)
         })

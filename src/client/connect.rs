@@ -43,14 +43,16 @@ pub fn probe(server: SocketAddr) -> io::Result<(SocketAddr, Route)> {
     let any: SocketAddr =
         if server.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() };
     let probe = udp::bind(any, 1)?;
-    let (route, mut local) = (udp::connect(&probe, server)?, probe.local_addr()?);
+    let route = udp::connect(&probe, server)?;
+    let mut local = probe.local_addr()?;
     local.set_port(0);
     Ok((local, route))
 }
 
 impl Connector<'_> {
     fn begin(&self, flow: usize, server: SocketAddr, watchlist: &Watchlist) -> io::Result<Attempt> {
-        let (group, (local, route)) = (flow / FLOWS_PER_IDENT, probe(server)?);
+        let group = flow / FLOWS_PER_IDENT;
+        let (local, route) = probe(server)?;
         let membership = Membership {
             index: (flow % FLOWS_PER_IDENT) as u8,
             count: (self.proposals.len() - group * FLOWS_PER_IDENT).min(FLOWS_PER_IDENT) as u8,
@@ -74,8 +76,9 @@ impl Connector<'_> {
         &self,
         mut settled: impl FnMut(usize, Result<(UdpSocket, Agreement), Problem>),
     ) -> io::Result<()> {
-        let (mut watchlist, mut attempts, mut waiting) =
-            (Watchlist::new()?, BTreeMap::new(), 0..self.proposals.len());
+        let mut watchlist = Watchlist::new()?;
+        let mut attempts = BTreeMap::new();
+        let mut waiting = 0..self.proposals.len();
         // A server that does not answer would cost each of its flows a whole time-out.
         let mut silent: BTreeMap<SocketAddr, Problem> = BTreeMap::new();
         while waiting.len() + attempts.len() > 0 && !self.interrupt.is_raised() {

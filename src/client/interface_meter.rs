@@ -15,8 +15,9 @@ pub struct InterfaceMeter {
 
 impl InterfaceMeter {
     pub fn new(name: &str, params: &TestParams) -> Self {
-        let (now, received, period) =
-            (clock::now(), params.direction == Direction::Downstream, params.sub_interval());
+        let now = clock::now();
+        let received = params.direction == Direction::Downstream;
+        let period = params.sub_interval();
         Self {
             name: name.to_owned(),
             received,

@@ -94,8 +94,8 @@ impl Client {
             return;
         };
         let order = report.order.clone();
-        let (params, method) =
-            (TestParams { held_sub_intervals: 0, ..params }, Method { split: Split::None, ..order.method });
+        let params = TestParams { held_sub_intervals: 0, ..params };
+        let method = Method { split: Split::None, ..order.method };
         let mut tried = None;
         for step in STEPS {
             // The last step's rate may have been rounded down to a row, below this one's.
@@ -108,8 +108,8 @@ impl Client {
                         return report.problem = Some(Problem::Unverified(Box::new(problem)));
                     }
                 };
-            let (rate, analysis) =
-                (measurement.fixed_rate().unwrap_or(asked), Analysis::new(&measurement, &method));
+            let rate = measurement.fixed_rate().unwrap_or(asked);
+            let analysis = Analysis::new(&measurement, &method);
             let qualification = Qualification::of(&analysis, rate);
             report.note_rate_change(&measurement, asked);
             report.phases.push(Phase {

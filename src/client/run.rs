@@ -78,7 +78,9 @@ impl Client {
             .as_deref()
             .map(|name| InterfaceMeter::new(name, measurement.params()));
         let mut go_on = started && watcher.phase_began(kind, &measurement);
-        let (mut running, mut shown, mut settled) = (measurement.flows().len(), 0, false);
+        let mut running = measurement.flows().len();
+        let mut shown = 0;
+        let mut settled = false;
         while running > 0 {
             bells.wait(REFRESH).for_each(drop);
             for finished in self.datapath.service(clock::now()) {
@@ -127,7 +129,8 @@ impl Client {
         report: &mut Report,
     ) -> Result<(Vec<FlowRecord>, Vec<Problem>), Problem> {
         let hosts = report.order.hosts.clone();
-        let (mut flows, mut failures) = (Vec::new(), Vec::new());
+        let mut flows = Vec::new();
+        let mut failures = Vec::new();
         let connector = Connector {
             hosts: &hosts,
             proposals,

@@ -42,8 +42,10 @@ impl TraceWriter {
     pub fn create(path: &Path, layout: TraceLayout) -> Result<Self> {
         let file =
             File::create(path).with_context(|| format!("cannot create the trace {}", path.display()))?;
-        let (trace, done) = (Trace::new(QUEUED_RECORDS), Arc::new(AtomicBool::new(false)));
-        let (source, stop) = (trace.clone(), done.clone());
+        let trace = Trace::new(QUEUED_RECORDS);
+        let done = Arc::new(AtomicBool::new(false));
+        let source = trace.clone();
+        let stop = done.clone();
         let thread = std::thread::Builder::new()
             .name("trace".into())
             .spawn(move || write_all(&source, layout, file, &stop))?;

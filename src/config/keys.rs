@@ -60,7 +60,8 @@ fn lifetime(
 
 pub fn read_key_tables(top: &mut Section<'_>, table: &mut KeyTable) -> Result<(), FileError> {
     for mut section in top.tables("key")? {
-        let (id, secret) = (section.get("id", integer(0..=u8::MAX))?, section.get("secret", secret)?);
+        let id = section.get("id", integer(0..=u8::MAX))?;
+        let secret = section.get("secret", secret)?;
         let name = section.get("name", optional(string))?.flatten();
         let operator = section.get("operator", flag)?.unwrap_or(false);
         let min_mode = section

@@ -17,7 +17,8 @@ impl ServerConfig {
     }
 
     pub fn parse(text: &Text) -> Result<Self, FileError> {
-        let (mut config, mut top) = (Self::default(), Section::parse(text)?);
+        let mut config = Self::default();
+        let mut top = Section::parse(text)?;
         top.table("server", |section| tables::server(section, &mut config))?;
         top.table("datapath", |section| tables::datapath(section, &mut config.datapath))?;
         top.table("limits", |section| tables::limits(section, &mut config.policy.limits))?;

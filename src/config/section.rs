@@ -76,7 +76,8 @@ impl<'a> Section<'a> {
     /// Each `[[key]]`.
     pub fn tables(&mut self, key: &'static str) -> Result<Vec<Self>, FileError> {
         let Some(value) = self.take(key) else { return Ok(Vec::new()) };
-        let (offset, spelling) = (value.span().start, format!("[[{key}]]"));
+        let offset = value.span().start;
+        let spelling = format!("[[{key}]]");
         let DeValue::Array(array) = value.into_inner() else {
             return Err(self.fault(offset, key, format!("must be written as {spelling}")));
         };
@@ -173,7 +174,8 @@ pub fn parsed<T>(like: &'static str, parse: impl Fn(&str) -> Option<T>) -> impl 
 
 pub fn one_of<T: Copy>(choices: Vec<(&'static str, T)>) -> impl Reader<T> {
     move |value: &DeValue<'_>| {
-        let (given, names) = (value.as_str().unwrap_or_default(), || choices.iter().map(|(name, _)| *name));
+        let given = value.as_str().unwrap_or_default();
+        let names = || choices.iter().map(|(name, _)| *name);
         choices.iter().find(|(name, _)| *name == given).map(|(_, choice)| *choice).ok_or_else(|| {
             let list = names().map(|name| format!("{name:?}")).collect::<Vec<_>>().join(", ");
             format!("must be one of {list}; the nearest is {:?}", nearest(given, names()))

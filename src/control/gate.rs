@@ -99,7 +99,8 @@ impl Gate {
         open_port: impl FnOnce(ConnectionId) -> Option<u16>,
     ) -> Outcome<Admitted> {
         let Request { datagram, from, now, clock } = request;
-        let (wall, per_second) = (clock.at(now), self.policy.limits.setups_per_second);
+        let wall = clock.at(now);
+        let per_second = self.policy.limits.setups_per_second;
         if !self.policy.limits.serves(from.ip()) {
             return Reject::Denied.into();
         }
@@ -133,8 +134,8 @@ impl Gate {
         match self.admit_setup(id, from.ip(), &requester).and_then(|()| open_port(id).ok_or(Refusal::NoPort))
         {
             Ok(port) => {
-                let (response, null) =
-                    (requester.acceptance(port, wall), requester.null_request(&self.policy, wall));
+                let response = requester.acceptance(port, wall);
+                let null = requester.null_request(&self.policy, wall);
                 self.pending.insert(id, (from.ip(), requester));
                 self.pending_expiry.push_back((now + GIVE_UP_AFTER, id));
                 Outcome::Accepted(Admitted { id, response, null })
@@ -157,7 +158,8 @@ impl Gate {
         requester: &Requester,
     ) -> Result<(), Refusal> {
         requester.fault.or(self.draining.then_some(Refusal::Draining)).map_or(Ok(()), Err)?;
-        let (limits, stated) = (&self.policy.limits, requester.stated_bandwidth());
+        let limits = &self.policy.limits;
+        let stated = requester.stated_bandwidth();
         // Without a stated bandwidth the direction is not known yet, unless both need one.
         if stated.is_none()
             && limits.unstated.is_none()
@@ -200,7 +202,8 @@ impl Gate {
         let Some((_, requester)) = self.pending.get(&id).filter(|(address, _)| *address == from.ip()) else {
             return if self.running.contains_key(&id) { Reject::Replay } else { Reject::Foreign }.into();
         };
-        let (requester, unix_time) = (requester.clone(), clock.at(now).unix_seconds());
+        let requester = requester.clone();
+        let unix_time = clock.at(now).unix_seconds();
         let dialect = requester.envelope.dialect;
         let pdu = match requester.envelope.open::<Activation>(datagram, unix_time) {
             Ok(pdu) if pdu.response != 0 || pdu.version != dialect.version() => {

@@ -39,7 +39,8 @@ pub(super) fn decide(
     route: Route,
     reserved: Option<Rate>,
 ) -> Result<Grant, Refusal> {
-    let (envelope, extensions) = (requester.envelope.clone(), requester.has_extensions());
+    let envelope = requester.envelope.clone();
+    let extensions = requester.has_extensions();
     let options = MtuOptions::from_modifiers(requester.request.modifiers);
     let mut params = coerce_parameters(asked, policy, &envelope);
     let sends_load = params.is_sent_by(Side::Server);
@@ -75,7 +76,8 @@ pub(super) fn decide(
         {
             return Err(Refusal::Parameters);
         }
-        (params.workload, mbm) = (Workload::Mbm(spec.granted_words(ceiling)), Some(spec));
+        params.workload = Workload::Mbm(spec.granted_words(ceiling));
+        mbm = Some(spec);
     }
 
     // Other clients know no name for our search, so they are told what they asked for.

@@ -99,7 +99,8 @@ pub struct Agreement {
 
 impl Agreement {
     pub fn start(&self, now: Moment, trace: Option<Arc<Trace>>) -> (Box<dyn Session>, Arc<Journal>) {
-        let (terms, sends_load) = (self.terms.clone(), self.terms.sends_load());
+        let terms = self.terms.clone();
+        let sends_load = self.terms.sends_load();
         let journal = Journal::new(&terms.params, sends_load);
         let mbm =
             self.mbm.and_then(|spec| mbm::session(now, spec, &terms, self.membership.ident, journal.clone()));
@@ -140,7 +141,8 @@ impl Handshake {
         membership: Membership,
         route: Route,
     ) -> (Self, PduBytes) {
-        let (dialect, unix_time) = (proposal.dialect, clock.at(now).unix_seconds());
+        let dialect = proposal.dialect;
+        let unix_time = clock.at(now).unix_seconds();
         let envelope = match &proposal.key {
             Some(key) => {
                 Envelope::keyed(dialect, Side::Client, proposal.mode, key.id, &key.secret, unix_time)

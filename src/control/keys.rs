@@ -33,8 +33,15 @@ pub struct Key {
 
 impl Key {
     pub fn new(id: u8, secret: Secret) -> Self {
-        let (send, accept) = Default::default();
-        Self { id, name: None, secret, operator: false, min_mode: AuthMode::Control, send, accept }
+        Self {
+            id,
+            name: None,
+            secret,
+            operator: false,
+            min_mode: AuthMode::Control,
+            send: Default::default(),
+            accept: Default::default(),
+        }
     }
 }
 

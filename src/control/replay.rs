@@ -30,7 +30,8 @@ impl ReplayCache {
     }
 
     pub fn insert(&mut self, now: Moment, claim: &Claim, from: SocketAddr) {
-        let (window, fingerprint) = (claim.dialect.time_window(), fingerprint(claim, from));
+        let window = claim.dialect.time_window();
+        let fingerprint = fingerprint(claim, from);
         self.seen.insert(fingerprint);
         let expires = now + Nanos::from(2 * window + 1) * SECOND;
         self.expiry[usize::from(window > 5)].push_back((expires, fingerprint));

@@ -71,7 +71,8 @@ impl Requester {
     }
 
     pub fn stated_bandwidth(&self) -> Option<(Direction, Rate)> {
-        let (field, mbps) = (self.request.max_bandwidth, self.request.max_bandwidth & !Setup::UPSTREAM);
+        let field = self.request.max_bandwidth;
+        let mbps = self.request.max_bandwidth & !Setup::UPSTREAM;
         let direction = if field == mbps { Direction::Downstream } else { Direction::Upstream };
         (mbps > 0).then_some((direction, Rate::mbps(mbps.into())))
     }

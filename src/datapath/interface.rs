@@ -55,7 +55,8 @@ impl Interface {
         settings: &Settings,
         first_worker: usize,
     ) -> Result<(Self, Vec<WorkerPlan>)> {
-        let (nic, multi_buffer) = (Nic(&device.name), spans_frames(device.mtu));
+        let nic = Nic(&device.name);
+        let multi_buffer = spans_frames(device.mtu);
         let stamped = (settings.hardware_timestamps && settings.native)
             .then(|| attach_stamped(device, multi_buffer))
             .flatten();
@@ -68,7 +69,8 @@ impl Interface {
             }
         };
 
-        let (allowed, (queues, _)) = (cpu::allowed()?, nic.queues());
+        let allowed = cpu::allowed()?;
+        let (queues, _) = nic.queues();
         let nearby =
             nic.nearby_cpus().map(|cpus| cpus.into_iter().filter(|cpu| allowed.contains(cpu)).collect());
         let cpus: Vec<usize> =

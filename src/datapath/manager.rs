@@ -156,7 +156,8 @@ impl Datapath {
             self.least_busy(|bit| !on_xdp || bit & egress != 0).context("no worker can carry the flow")?;
         self.homes[home].1 += 1;
         self.free.pop_front();
-        let (home, floating) = (home as u16, on_xdp && !spec.sends_load);
+        let home = home as u16;
+        let floating = on_xdp && !spec.sends_load;
         self.exchange.park(
             Flow::new(token, session, link),
             Placement { home, claimable_by: if floating { egress } else { 0 } },

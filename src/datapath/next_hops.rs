@@ -36,9 +36,17 @@ pub struct NextHops {
 
 impl NextHops {
     pub fn open() -> io::Result<Self> {
-        let (netlink, monitor) = (Netlink::open()?, Monitor::open()?);
-        let (ways, outdated, next_check, next_age_check) = Default::default();
-        Ok(Self { devices: netlink.devices()?, netlink, monitor, ways, outdated, next_check, next_age_check })
+        let netlink = Netlink::open()?;
+        let monitor = Monitor::open()?;
+        Ok(Self {
+            devices: netlink.devices()?,
+            netlink,
+            monitor,
+            ways: Default::default(),
+            outdated: Default::default(),
+            next_check: Default::default(),
+            next_age_check: Default::default(),
+        })
     }
 
     pub fn devices(&self) -> &[Device] {
@@ -101,7 +109,8 @@ impl NextHops {
         }
         self.next_age_check = now + CHECK_FOR_AGE;
 
-        let (mut changed, mut macs) = (Vec::new(), HashMap::new());
+        let mut changed = Vec::new();
+        let mut macs = HashMap::new();
         for (&token, way) in &mut self.ways {
             let old = way.link;
             let hop = reroute.then(|| self.netlink.next_hop(&way.flow).ok()).flatten();
@@ -109,7 +118,9 @@ impl NextHops {
                 hop.and_then(|hop| Some((hop, Egress::of(&self.devices, hop.device).ok()?)))
                 && egress.ports.iter().any(|port| way.ports.contains(&port.index))
             {
-                (way.hop, way.link.source, way.link.vlan) = (hop, egress.source, egress.vlan);
+                way.hop = hop;
+                way.link.source = egress.source;
+                way.link.vlan = egress.vlan;
             }
             let mac = macs.entry(way.hop).or_insert_with(|| {
                 let neighbour = self.netlink.neighbour(way.hop);

@@ -68,7 +68,8 @@ impl Ports {
             "no interface is named (--interface, or datapath.interface)"
         );
         let next_hops = NextHops::open().context("cannot read the kernel's network tables")?;
-        let (mut interfaces, mut plans) = (Vec::<Interface>::new(), Vec::new());
+        let mut interfaces = Vec::<Interface>::new();
+        let mut plans = Vec::new();
         for name in &settings.interfaces {
             let named = next_hops.devices().iter().find(|device| device.name == *name);
             let named =

@@ -25,7 +25,8 @@ fn loopback_rate() -> Result<Rate> {
         ..ServerConfig::default()
     };
     config.policy.limits.fixed_rates_for_all = true;
-    let (mut server, mut client) = (Server::start(config, || Ok(()))?, Client::start(&settings)?);
+    let mut server = Server::start(config, || Ok(()))?;
+    let mut client = Client::start(&settings)?;
     let hosts =
         server.addresses().into_iter().map(|address| Host { name: "loopback".to_owned(), address }).collect();
     let params = TestParams { duration_s: 2, sub_interval_ms: 500, ..TestParams::default() };

@@ -47,8 +47,8 @@ fn privileges() -> Check {
 }
 
 fn locked_memory(pools: u64) -> Check {
-    let (limit, needed) =
-        (process::locked_memory_limit(), format!("the frame pools take {} MiB", pools >> 20));
+    let limit = process::locked_memory_limit();
+    let needed = format!("the frame pools take {} MiB", pools >> 20);
     if limit >= pools || process::has_capability(Capability::CAP_IPC_LOCK) {
         Check::ok("locked memory", needed)
     } else {

@@ -18,7 +18,9 @@ pub fn pool_bytes(port: &Device) -> u64 {
 }
 
 fn xdp(port: &Device) -> [Check; 4] {
-    let (name, mtu, support) = (&port.name, port.mtu, XdpSupport::of(port.index).ok());
+    let name = &port.name;
+    let mtu = port.mtu;
+    let support = XdpSupport::of(port.index).ok();
     let has = |feature| support.and_then(|support| support.has(feature));
     let modes = match has(XdpSupport::REDIRECT) {
         Some(true) => Check::ok("XDP modes", "native and generic"),

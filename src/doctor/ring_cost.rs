@@ -90,12 +90,13 @@ impl Rig {
 /// Nanoseconds for each packet that is paced, built, checksummed and queued.
 pub fn send(flows: usize) -> Result<f64> {
     let mut rig = Rig::new(flows, |terms| {
-        let (steering, journal) =
-            (Steering::Server(RateControl::new(START, &terms)), Journal::new(&terms.params, true));
+        let steering = Steering::Server(RateControl::new(START, &terms));
+        let journal = Journal::new(&terms.params, true);
         Box::new(LoadSender::new(START, terms, steering, journal))
     })?;
     let mut run = |from: Nanos, to: Nanos| {
-        let (began, before) = (clock::now(), rig.counters().sent_packets.get());
+        let began = clock::now();
+        let before = rig.counters().sent_packets.get();
         (from / TICK..to / TICK).for_each(|tick| rig.work(START + (tick + 1) * TICK));
         (clock::now().since(began), rig.counters().sent_packets.get() - before)
     };
@@ -112,20 +113,23 @@ pub fn send(flows: usize) -> Result<f64> {
 /// Load header is `filler`: zero, as senders have it by default, or else as costly as a random payload.
 pub fn receive(flows: usize, filler: u8) -> Result<f64> {
     let mut rig = Rig::new(flows, |terms| {
-        let (control, journal) = (RateControl::new(START, &terms), Journal::new(&terms.params, false));
+        let control = RateControl::new(START, &terms);
+        let journal = Journal::new(&terms.params, false);
         Box::new(LoadReceiver::new(START, terms, Some(control), journal))
     })?;
     let payload_len = (PACKET - ASSUMED_OVERHEAD) as u16;
     let frame_len = Prefix::LEN + rig.template.headers_len() + usize::from(payload_len);
     let filler_at = Prefix::LEN + rig.template.headers_len() + HEADER_LEN;
     let filler_sum = checksum::sum(&vec![filler; frame_len - filler_at]);
-    let (mut offered, mut elapsed, mut counted) = (0, 0, 0);
+    let mut offered = 0;
+    let mut elapsed = 0;
+    let mut counted = 0;
     while offered * PACKET_TIME < LENGTH {
         let before = offered;
         // The whole pool is filled, so that each frame has left the nearer caches before it is read.
         while let Some(frame) = rig.worker.rings(0).arrive(frame_len, false) {
-            let (token, number) =
-                (Token::first_of((offered % flows as u64) as u16).0, (offered / flows as u64) as u32);
+            let token = Token::first_of((offered % flows as u64) as u16).0;
+            let number = (offered / flows as u64) as u32;
             let arrived = START + offered * PACKET_TIME;
             let load = Load {
                 sequence: number + 1,
@@ -146,7 +150,8 @@ pub fn receive(flows: usize, filler: u8) -> Result<f64> {
         let began = clock::now();
         rig.work(START + offered * PACKET_TIME);
         if before * PACKET_TIME >= WARM_UP {
-            (elapsed, counted) = (elapsed + clock::now().since(began), counted + offered - before);
+            elapsed += clock::now().since(began);
+            counted = counted + offered - before;
         }
     }
     let refused: u64 = rig.counters().rejects.iter().map(|counter| counter.get()).sum();

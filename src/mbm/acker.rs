@@ -65,7 +65,8 @@ impl Acker {
     }
 
     fn on_load(&mut self, load: &Load, datagram: &Datagram<'_>) {
-        let (sequence, arrived) = (load.sequence, datagram.arrived);
+        let sequence = load.sequence;
+        let arrived = datagram.arrived;
         self.received_bytes += u64::from(datagram.len);
         self.gaps.expire(self.ack.highest, arrived);
         let transfer = &mut self.ack.transfer;
@@ -81,15 +82,17 @@ impl Acker {
                 transfer.host_drops =
                     transfer.host_drops.saturating_add(skipped.min(datagram.dropped_before));
                 self.gaps.open(sequence.saturating_sub(skipped).max(PREAMBLE + 1)..sequence, arrived);
-                let (sent_gap, arrival_gap) =
-                    (load.sent.time().0.saturating_sub(self.sent.0), arrived.since(self.arrived));
+                let sent_gap = load.sent.time().0.saturating_sub(self.sent.0);
+                let arrival_gap = arrived.since(self.arrived);
                 if skipped == 0 && self.ack.highest > 0 && arrival_gap > sent_gap.saturating_add(sent_gap / 2)
                 {
                     self.spacings[self.spacing_count % GAP_SAMPLES] = arrival_gap;
                     self.spacing_count += 1;
                 }
-                (self.ack.highest, self.ack.echo, self.sent, self.arrived) =
-                    (sequence, load.sent.0, load.sent.time(), arrived);
+                self.ack.highest = sequence;
+                self.ack.echo = load.sent.0;
+                self.sent = load.sent.time();
+                self.arrived = arrived;
             }
         }
         self.ack.ecn_bleached |= self.expects_ecn && datagram.ecn == 0;
@@ -109,8 +112,9 @@ impl Acker {
         ack.transfer.judged = self.gaps.judged_through(ack.highest).saturating_sub(PREAMBLE);
         ack.transfer.lost = self.gaps.lost;
         ack.last_mark = ack.last_mark.max(self.gaps.last_lost);
-        (ack.number, ack.held, ack.stop) =
-            (ack.number.wrapping_add(1), narrow(now.time.since(self.arrived)), stop);
+        ack.number = ack.number.wrapping_add(1);
+        ack.held = narrow(now.time.since(self.arrived));
+        ack.stop = stop;
         outlet.send(&ack.seal(&self.keys.ours));
         self.next_ack = now.time + KEEP_ALIVE;
     }

@@ -62,7 +62,8 @@ impl Driver {
 
     /// One packet alone, for the path's round-trip time. Then pairs, for the bottleneck's speed.
     fn preamble(&self, now: Moment) -> Want {
-        let (sent, (packets, headway)) = (self.flight.sent, self.spec.rhythm());
+        let sent = self.flight.sent;
+        let (packets, headway) = self.spec.rhythm();
         let due = self.last_sent + 2 * (headway / u64::from(packets)).min(100 * MILLI);
         match sent {
             0 if now < self.last_sent => Want::nothing_until(self.last_sent),
@@ -88,7 +89,8 @@ impl Driver {
         if allowed == 0 {
             return self.paid_until + self.packet_cost;
         }
-        let (sequence, sent) = (self.flight.sent.wrapping_add(1), Stamp::new(self.clock.at(now)));
+        let sequence = self.flight.sent.wrapping_add(1);
+        let sent = Stamp::new(self.clock.at(now));
         let load = Load { sequence, payload_len: self.payload_len, sent, ..Load::default() };
         let taken = outlet.send_loads(&LoadBurst::new(&load, allowed, self.style));
         self.flight.sent = self.flight.sent.saturating_add(taken);
@@ -146,7 +148,8 @@ impl Driver {
 
 impl Session for Driver {
     fn receive(&mut self, datagram: &Datagram<'_>) -> Result<Wake, Reject> {
-        let (ack, now) = (Ack::open(datagram.payload, &self.keys.theirs)?, datagram.arrived);
+        let ack = Ack::open(datagram.payload, &self.keys.theirs)?;
+        let now = datagram.arrived;
         if ack.ident != self.keys.ident
             || ack.number <= self.flight.ack.number
             || ack.highest > self.flight.sent

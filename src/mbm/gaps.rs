@@ -55,7 +55,8 @@ impl Gaps {
 
     fn give_up_oldest(&mut self) {
         if let Some((sequence, _)) = self.missing.pop_front() {
-            (self.lost, self.last_lost) = (self.lost.saturating_add(1), sequence);
+            self.lost = self.lost.saturating_add(1);
+            self.last_lost = sequence;
         }
     }
 

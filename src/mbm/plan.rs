@@ -175,8 +175,11 @@ impl Spec {
     /// `None` for any value out of range.
     pub fn from_words(words: ExtensionWords) -> Option<Self> {
         let [kind, kbps, rtt_us, run_length, burst, errors, _] = words;
-        let (mtu, rate, rtt) = (kind & 0xFFFF, Rate(u64::from(kbps) * 1000), Nanos::from(rtt_us) * MICRO);
-        let (alpha, beta) = (f64::from(errors >> 16) / 1e4, f64::from(errors & 0xFFFF) / 1e4);
+        let mtu = kind & 0xFFFF;
+        let rate = Rate(u64::from(kbps) * 1000);
+        let rtt = Nanos::from(rtt_us) * MICRO;
+        let alpha = f64::from(errors >> 16) / 1e4;
+        let beta = f64::from(errors & 0xFFFF) / 1e4;
         if !(MTU.contains(&mtu)
             && RTT.contains(&rtt)
             && ERROR_RATE.contains(&alpha)

@@ -41,7 +41,8 @@ fn as_text(text: &str) -> String {
 }
 
 fn row(report: &Report, phase: &Phase, interval: &Interval) -> [String; COLUMNS.len()] {
-    let (tally, (rtt_min, rtt_max)) = (&interval.tally, interval.round_trips());
+    let tally = &interval.tally;
+    let (rtt_min, rtt_max) = interval.round_trips();
     let ms = |span: Nanos| format!("{:.3}", millis(span));
     [
         report.direction.to_string(),

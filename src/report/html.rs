@@ -48,7 +48,8 @@ fn sender_rates(report: &Report) -> Series {
 fn plot(caption: &str, size: (u32, u32), series: &[Series]) -> Result<String> {
     let points = || series.iter().flat_map(|(_, lines)| lines).flatten();
     let (end, top) = points().fold((0.1f64, 0.01f64), |(end, top), &(x, y)| (end.max(x), top.max(y * 1.08)));
-    let (mut svg, mut legend) = (String::new(), String::new());
+    let mut svg = String::new();
+    let mut legend = String::new();
     {
         let area = SVGBackend::with_string(&mut svg, size).into_drawing_area();
         let mut chart = ChartBuilder::on(&area)
@@ -97,8 +98,9 @@ fn section(report: &Report) -> Result<String> {
         html += &format!("<p class=problem>{}</p>", escape(&problem.to_string()));
     }
     if let Some(verdict) = report.verdict().filter(|_| report.is_valid()) {
-        let (heading, explanation, advice) =
-            (limit_heading(verdict.limit), escape(&verdict.explanation), escape(verdict.advice));
+        let heading = limit_heading(verdict.limit);
+        let explanation = escape(&verdict.explanation);
+        let advice = escape(verdict.advice);
         html += &format!("<p class=verdict><b>{heading}</b> {explanation} {advice}</p>");
     }
     if max.is_some() {

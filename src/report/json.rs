@@ -72,7 +72,9 @@ pub fn render(report: &Report, detail: Detail) -> Value {
 }
 
 fn our_keys(report: &Report) -> Value {
-    let (verdict, order, main) = (report.verdict(), &report.order, report.main());
+    let verdict = report.verdict();
+    let order = &report.order;
+    let main = report.main();
     let incidents = main.map(|phase| phase.measurement.incidents()).unwrap_or_default();
     let search = main
         .map(|phase| phase.measurement.params())
@@ -141,7 +143,8 @@ fn flow(report: &Report, flow: &FlowRecord) -> Value {
 }
 
 fn phase(report: &Report, phase: &Phase) -> Value {
-    let (measurement, whole) = (&phase.measurement, phase.analysis.whole.as_ref());
+    let measurement = &phase.measurement;
+    let whole = phase.analysis.whole.as_ref();
     let details = json!({
         "QualifiedMax": whole.and_then(|whole| whole.qualified_max.as_ref()).map(maximum),
         "FixedRate": measurement.fixed_rate().map(mbps),

@@ -31,7 +31,8 @@ fn specs(target: &Target) -> impl Iterator<Item = Spec> {
 }
 
 fn pattern(spec: &Spec) -> String {
-    let (packets, headway) = (spec.rhythm().0, ms(spec.rhythm().1));
+    let packets = spec.rhythm().0;
+    let headway = ms(spec.rhythm().1);
     match spec.test {
         Test::Paced | Test::Background => format!("1 packet every {headway} ms"),
         Test::Windowed => "a constant window".to_owned(),
@@ -88,8 +89,8 @@ pub fn untestable(target: &Target) -> String {
             Sprt::MIN_RUN_LENGTH
         )
     } else {
-        let (most, hours) =
-            (plan::MAX_RUN_LENGTH, run_length as f64 / target.window() as f64 * seconds(target.rtt) / 3600.0);
+        let most = plan::MAX_RUN_LENGTH;
+        let hours = run_length as f64 / target.window() as f64 * seconds(target.rtt) / 3600.0;
         format!(
             "a run length of {run_length} would take {hours:.1} hours to test; it must be at most {most}. Lower --rate or --rtt"
         )
@@ -97,7 +98,8 @@ pub fn untestable(target: &Target) -> String {
 }
 
 pub fn target_text(target: &Target) -> String {
-    let (window, run_length) = (target.window(), target.run_length(target.model));
+    let window = target.window();
+    let run_length = target.run_length(target.model);
     format!(
         "Target: {} over {} ms, MTU {}\n  target_window_size  {window} packets\n  target_run_length   {run_length} packets, {} bursts ({} model)\n",
         target.rate,

@@ -70,8 +70,9 @@ fn mean_and_max(spread: &Spread) -> String {
 }
 
 pub fn interval_line(interval: &Interval) -> String {
-    let (time, tally, (least, most)) =
-        (seconds(interval.since_start), &interval.tally, interval.round_trips());
+    let time = seconds(interval.since_start);
+    let tally = &interval.tally;
+    let (least, most) = interval.round_trips();
     if interval.impossible {
         return format!("{time:>7.1} {:>10}", "invalid");
     }
@@ -116,8 +117,10 @@ pub fn remarks(report: &Report) -> Vec<String> {
     else {
         return report.notes.clone();
     };
-    let (max, criteria) = (&whole.max, &report.order.method.criteria);
-    let (ethernet, line) = (max.rate_with(ETHERNET_FRAMING[1]), max.rate_with(LINE_FRAMING));
+    let max = &whole.max;
+    let criteria = &report.order.method.criteria;
+    let ethernet = max.rate_with(ETHERNET_FRAMING[1]);
+    let line = max.rate_with(LINE_FRAMING);
     let mut remarks =
         vec![format!("That is {ethernet} of Ethernet frames (L2), and {line} on the line (L1).")];
     let mut limits = vec![format!("loss at most {}%", criteria.max_loss * 100.0)];
@@ -180,7 +183,8 @@ pub fn limit_heading(limit: Limit) -> &'static str {
 /// The parameters and circumstances, as names and values.
 pub fn context(report: &Report) -> Vec<(&'static str, String)> {
     let Some(measurement) = report.main().map(|phase| &phase.measurement) else { return Vec::new() };
-    let (order, params) = (&report.order, measurement.params());
+    let order = &report.order;
+    let params = measurement.params();
     let servers: Vec<String> = order.hosts.iter().map(|host| host.address.to_string()).collect();
     let security = order
         .proposal

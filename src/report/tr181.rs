@@ -37,7 +37,9 @@ pub fn joined<const N: usize>(parts: [Value; N]) -> Value {
 }
 
 pub fn input(report: &Report, phase: &Phase) -> Value {
-    let (order, flow, params) = (&report.order, phase.measurement.first(), phase.measurement.params());
+    let order = &report.order;
+    let flow = phase.measurement.first();
+    let params = phase.measurement.params();
     let (start_row, fixed_row) = match params.workload {
         Workload::FixedRow(row) => (row, Some(row)),
         Workload::Exact(rate) => (flow.options.standard_row(rate), Some(flow.options.standard_row(rate))),
@@ -159,8 +161,8 @@ fn summary((index, mode): (usize, &Mode)) -> Value {
 }
 
 fn at_max((index, mode): (usize, &Mode)) -> Value {
-    let (max, [no_fcs, with_fcs, with_vlan]) =
-        (&mode.max, ETHERNET_FRAMING.map(|framing| mbps(mode.max.rate_with(framing))));
+    let max = &mode.max;
+    let [no_fcs, with_fcs, with_vlan] = ETHERNET_FRAMING.map(|framing| mbps(mode.max.rate_with(framing)));
     let when = json!({"Mode": index + 1, "Intervals": mode.count, "TimeOfMax": timestamp(max.ended), "ActiveConnections": max.flows});
     let rates = json!({
         "MaxIPLayerCapacity": mbps(max.rate),
@@ -174,7 +176,8 @@ fn at_max((index, mode): (usize, &Mode)) -> Value {
 }
 
 pub fn output(report: &Report, phase: &Phase, with_intervals: bool) -> Value {
-    let (measurement, analysis) = (&phase.measurement, &phase.analysis);
+    let measurement = &phase.measurement;
+    let analysis = &phase.analysis;
     let mut output = json!({
         "BOMTime": timestamp(measurement.began()),
         "TmaxUsed": report.order.tmax_ms(),

@@ -40,7 +40,8 @@ impl TraceLayout {
             Self::Udpst { .. } => {
                 let one_way = arrived.0.wrapping_sub(sent.0).cast_signed() / MILLI as i64;
                 let trip = round_trip.map_or(",,,,".to_owned(), |trip| {
-                    let (delay, time) = (whole_millis(trip.response_delay), whole_millis(trip.time));
+                    let delay = whole_millis(trip.response_delay);
+                    let time = whole_millis(trip.time);
                     format!(
                         "{},{},{delay},{time},{}",
                         unix(trip.status_sent),

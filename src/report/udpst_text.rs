@@ -112,7 +112,8 @@ impl Columns {
     }
 
     pub fn interval_line(self, interval: &Interval) -> String {
-        let (number, time) = (interval.number, seconds(interval.since_start));
+        let number = interval.number;
+        let time = seconds(interval.since_start);
         let width = if number < 10 { 5 } else { 4 };
         format!(
             "Sub-Interval[{number}](sec): {time:width$.1}, {}, {}\n",
@@ -147,7 +148,8 @@ impl Columns {
         );
         let maxima = analysis.modes.iter().map(|mode| {
             let [l2, l1, vlan] = ETHERNET_FRAMING.map(|framing| mode.max.rate_with(framing).as_mbps());
-            let (label, rates) = (label(mode, "Maximum", "Max"), rates(mode.max.rate, mode.max.interface_rate));
+let label = label(mode, "Maximum", "Max");
+let rates = rates(mode.max.rate, mode.max.interface_rate);
             format!("{label} {rates}, Mbps(L2/Eth): {l2:.2}, Mbps(L1/Eth): {l1:.2}, Mbps(L1/Eth+VLAN): {vlan:.2}\n")
         });
         sums.chain([minimum]).chain(maxima).collect()

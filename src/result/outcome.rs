@@ -109,8 +109,9 @@ impl Report {
         if let Some(rate) = self.order.rate {
             self.note_rate_change(&measurement, rate);
         }
-        let (asked, granted, incidents) =
-            (self.order.proposal.params, *measurement.params(), measurement.incidents());
+        let asked = self.order.proposal.params;
+        let granted = *measurement.params();
+        let incidents = measurement.incidents();
         let notes = [
             (
                 granted.duration_s < asked.duration_s,

@@ -24,7 +24,8 @@ pub struct Verdict {
 impl Verdict {
     /// `None` when nothing was measured. `side` is the end that we are, and `verifies` whether it was told to.
     pub fn new(measurement: &Measurement, analysis: &Analysis, side: Side, verifies: bool) -> Option<Self> {
-        let (max, intervals) = (analysis.whole.as_ref()?.max, &analysis.intervals);
+        let max = analysis.whole.as_ref()?.max;
+        let intervals = &analysis.intervals;
         let verdict = |limit, explanation: &str, advice| {
             Some(Self { limit, explanation: explanation.to_owned(), advice })
         };
@@ -96,7 +97,8 @@ impl Verdict {
     }
 
     fn path(interval: &Interval, analysis: &Analysis, verifies: bool) -> Self {
-        let (queue, loss) = (millis(interval.tally.delay.mean()), interval.tally.loss_ratio() * 100.0);
+        let queue = millis(interval.tally.delay.mean());
+        let loss = interval.tally.loss_ratio() * 100.0;
         let (explanation, advice) = if let [first, second] = analysis.modes.as_slice() {
             let speeds =
                 format!("The path carried {} at first, and {} after that.", first.max.rate, second.max.rate);

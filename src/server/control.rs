@@ -104,7 +104,8 @@ impl Control {
     }
 
     pub fn snapshot(&self) -> Snapshot {
-        let (now, lost_results) = (clock::now(), self.results.as_ref().map_or(0, ResultLog::lost));
+        let now = clock::now();
+        let lost_results = self.results.as_ref().map_or(0, ResultLog::lost);
         let tests = self.running.values().map(|test| test.view(now)).collect();
         Snapshot::take(&self.gate, &self.datapath, &self.totals, tests, now.since(self.started), lost_results)
     }

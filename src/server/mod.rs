@@ -86,7 +86,8 @@ impl Server {
 
     /// Serves until SIGTERM or SIGINT, or with `once` until the first test has ended.
     pub fn run(mut self, once: bool, load: impl Fn() -> Result<ServerConfig>) -> Result<()> {
-        let (hangup, terminate) = (SignalFlag::on(&[SIGHUP])?, SignalFlag::on(&[SIGTERM, SIGINT])?);
+        let hangup = SignalFlag::on(&[SIGHUP])?;
+        let terminate = SignalFlag::on(&[SIGTERM, SIGINT])?;
         let summary = self.control.datapath.summary();
         let listen = self.addresses().iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
         info!(listen = listen.as_str(), datapath:% = summary.carrier, timestamps:% = summary.stamps; "ready");
@@ -136,7 +137,8 @@ impl Server {
                     warn!("changes to server.listen, [datapath], [metrics] and [log] wait for a restart");
                 }
                 info!(keys = new.policy.keys.0.len(); "reloaded");
-                (self.control.gate.policy, self.control.test_ports) = (new.policy, new.test_ports);
+                self.control.gate.policy = new.policy;
+                self.control.test_ports = new.test_ports;
             }
             Err(fault) => {
                 error!(error:% = format!("{fault:#}"); "the reload failed, so the old settings stay in force")

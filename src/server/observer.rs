@@ -87,7 +87,9 @@ impl Asker {
 
 /// The method and path of a request that is short, and arrives promptly.
 fn read_request(stream: &mut TcpStream) -> io::Result<(String, String)> {
-    let (mut buffer, mut len, deadline) = ([0; 8192], 0, clock::now() + PATIENCE.as_nanos() as u64);
+    let mut buffer = [0; 8192];
+    let mut len = 0;
+    let deadline = clock::now() + PATIENCE.as_nanos() as u64;
     while clock::now() < deadline {
         len += Some(stream.read(&mut buffer[len..])?)
             .filter(|&read| read > 0)
@@ -134,11 +136,13 @@ impl Doors {
     }
 
     pub fn serve(self) -> io::Result<Observer> {
-        let ((sender, questions), bell) = (channel(), Arc::new(Bell::new()?));
+        let (sender, questions) = channel();
+        let bell = Arc::new(Bell::new()?);
         let asker = Asker { questions: sender, bell: bell.clone() };
         for listener in self.http.iter().flat_map(|listener| (0..HTTP_THREADS).map(|_| listener.try_clone()))
         {
-            let (asker, listener) = (asker.clone(), listener?);
+            let asker = asker.clone();
+            let listener = listener?;
             spawn_acceptor("metrics", move || asker.serve_http(listener.accept()?.0))?;
         }
         if let Some(listener) = self.status {

@@ -90,8 +90,9 @@ impl Running {
         let measurement = Measurement::of_flow(self.flow.clone());
         let analysis = Analysis::new(&measurement, &Method::default());
         let limit = Verdict::new(&measurement, &analysis, Side::Server, false).map(|verdict| verdict.limit);
-        let (params, incidents, whole) =
-            (&self.flow.params, measurement.incidents(), analysis.whole.as_ref());
+        let params = &self.flow.params;
+        let incidents = measurement.incidents();
+        let whole = analysis.whole.as_ref();
         let outcome: &str = self.flow.ending().unwrap_or(Ending::PeerSilent).into();
         let max = analysis.max_rate().map(mbps);
         totals.count_test([self.dialect.into(), params.direction.into(), outcome], limit, incidents);

@@ -35,7 +35,8 @@ fn open(path: &Path) -> io::Result<File> {
 /// Writes all of `lines`, or leaves the file as it was.
 fn write_whole(path: &Path, lines: &str) -> io::Result<()> {
     let mut file = open(path)?;
-    let (len, mut last) = (file.metadata()?.len(), [b'\n']);
+    let len = file.metadata()?.len();
+    let mut last = [b'\n'];
     if len > 0 {
         file.read_exact_at(&mut last, len - 1)?;
     }
@@ -83,7 +84,8 @@ impl ResultLog {
     pub fn open(path: PathBuf) -> Result<Self> {
         open(&path)
             .with_context(|| format!("cannot open the result log {} (log.results)", path.display()))?;
-        let ((sender, receiver), lost) = (sync_channel(QUEUED_LINES), Arc::new(AtomicU64::new(0)));
+        let (sender, receiver) = sync_channel(QUEUED_LINES);
+        let lost = Arc::new(AtomicU64::new(0));
         let counter = lost.clone();
         let writer = std::thread::Builder::new()
             .name("results".into())

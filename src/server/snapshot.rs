@@ -128,7 +128,9 @@ impl Snapshot {
         uptime: Nanos,
         lost_results: u64,
     ) -> Self {
-        let (summary, usage, census) = (datapath.summary(), datapath.usage(), gate.census());
+        let summary = datapath.summary();
+        let usage = datapath.usage();
+        let census = gate.census();
         let sum = |counter: &dyn Fn(&WorkerCounters) -> &Counter| {
             datapath.counters().map(|each| counter(each).get()).sum::<u64>()
         };

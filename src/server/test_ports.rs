@@ -16,8 +16,8 @@ pub fn open(
     hop_limit: u8,
 ) -> io::Result<UdpSocket> {
     let Some(range) = range else { return udp::bind(local, hop_limit) };
-    let (count, start) =
-        (range.len() as u32, getrandom::u32().map_err(|error| io::Error::other(error.to_string()))?);
+    let count = range.len() as u32;
+    let start = getrandom::u32().map_err(|error| io::Error::other(error.to_string()))?;
     for step in 0..count.min(TRIES) {
         local.set_port(range.start() + ((start % count + step) % count) as u16);
         match udp::bind(local, hop_limit) {

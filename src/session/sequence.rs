@@ -50,7 +50,8 @@ impl SequenceWindow {
     #[inline]
     pub fn accept(&mut self, sequence: u32) -> Order {
         let Some(span) = self.span else {
-            (self.highest, self.span) = (sequence, Some(0));
+            self.highest = sequence;
+            self.span = Some(0);
             return Order::Ahead { skipped: 0 };
         };
         let step = sequence.wrapping_sub(self.highest);
@@ -77,13 +78,15 @@ impl SequenceWindow {
         if span < self.marked_until {
             self.take(sequence);
         }
-        (self.highest, self.span) = (sequence, Some(span));
+        self.highest = sequence;
+        self.span = Some(span);
     }
 
     /// Clears the mark of `sequence`, and says whether it had one.
     #[inline]
     fn take(&mut self, sequence: u32) -> bool {
-        let (word, bit) = (&mut self.missing[(sequence % WINDOW / 64) as usize], 1 << (sequence % 64));
+        let word = &mut self.missing[(sequence % WINDOW / 64) as usize];
+        let bit = 1 << (sequence % 64);
         let marked = *word & bit != 0;
         *word &= !bit;
         marked
@@ -94,7 +97,8 @@ impl SequenceWindow {
         while count > 0 {
             let run = count.min(64 - at % 64);
             self.missing[(at % WINDOW / 64) as usize] |= (u64::MAX >> (64 - run)) << (at % 64);
-            (at, count) = (at.wrapping_add(run), count - run);
+            at = at.wrapping_add(run);
+            count -= run;
         }
     }
 }

@@ -31,7 +31,8 @@ pub struct Shaper {
 impl Shaper {
     pub fn new(dialect: Dialect, options: MtuOptions, route_mtu: u32) -> Self {
         let fit = |size: u32| u64::from(size.min(route_mtu)).max(2 * MIN_PACKET);
-        let (packet, largest) = (fit(options.usual_packet()), fit(options.largest_packet()));
+        let packet = fit(options.usual_packet());
+        let largest = fit(options.largest_packet());
         Self { dialect, packet, largest, max_burst: u32::MAX.into(), full_size: false }
     }
 
@@ -74,16 +75,20 @@ impl Shaper {
         let mut rest = per_milli - burst1 * packet * TICKS_PER_MILLI;
         let mut interval2 = 1000;
         if rest / packet >= self.max_burst {
-            (rest, interval2) = (rest / TICKS_PER_MILLI, TICK_US);
+            rest /= TICKS_PER_MILLI;
+            interval2 = TICK_US;
         } else if (1..MIN_PACKET).contains(&rest) {
             burst1 -= 1;
             rest += packet * TICKS_PER_MILLI;
         }
-        let (mut burst2, mut packet2, mut addon) = (rest / packet, packet, rest % packet);
+        let mut burst2 = rest / packet;
+        let mut packet2 = packet;
+        let mut addon = rest % packet;
         if (1..MIN_PACKET).contains(&addon) {
             // The remainder is too small for a packet, so the burst's packets each lend it a share.
             let share = (MIN_PACKET - addon).div_ceil(burst2.max(1));
-            (packet2, addon) = (packet - share, addon + share * burst2);
+            packet2 = packet - share;
+            addon += share * burst2;
         }
         burst2 = burst2.min(self.max_burst);
         let payload = |packet: u64, burst: u64| if burst == 0 { 0 } else { packet as u32 - ASSUMED_OVERHEAD };

@@ -43,7 +43,8 @@ pub struct Score {
 
 impl Scenario {
     fn path(&self) -> PathModel {
-        let (capacity, half_time) = (self.capacity, Nanos::from(self.duration_s) * SECOND / 2);
+        let capacity = self.capacity;
+        let half_time = Nanos::from(self.duration_s) * SECOND / 2;
         let path = PathModel { queue: self.queue, delay: self.rtt / 2, ..PathModel::new(capacity) };
         match self.kind {
             Kind::TailDrop | Kind::FourFlows => path,

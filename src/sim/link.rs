@@ -121,9 +121,18 @@ pub(super) struct Link {
 
 impl Link {
     pub fn new(model: PathModel, epoch: Moment, seed: u64) -> Self {
-        let (injected, in_flight) = Default::default();
-        let (tokens, random) = ((epoch, f64::MAX), fastrand::Rng::with_seed(seed));
-        Self { model, injected, busy_until: 0.0, epoch, tokens, codel: None, random, in_flight }
+        let tokens = (epoch, f64::MAX);
+        let random = fastrand::Rng::with_seed(seed);
+        Self {
+            model,
+            injected: Default::default(),
+            busy_until: 0.0,
+            epoch,
+            tokens,
+            codel: None,
+            random,
+            in_flight: Default::default(),
+        }
     }
 
     pub fn next_arrival(&self) -> Moment {

@@ -68,7 +68,8 @@ struct Port<'a> {
 
 impl Port<'_> {
     fn put(&mut self, content: Content, payload_len: usize) {
-        let (connection, ecn) = (self.connection as u32, self.tos & 3);
+        let connection = self.connection as u32;
+        let ecn = self.tos & 3;
         let packet = Packet { arrives: self.now, connection, payload_len: payload_len as u16, ecn, content };
         let other_busy_until = self.wire.links[1 - self.end].busy_until;
         self.wire.links[self.end].send(packet, payload_len as u32 + self.overhead, other_busy_until);
@@ -112,9 +113,18 @@ impl World {
         let back = PathModel { delay: loaded.delay, mtu: loaded.mtu, ..PathModel::new(Rate::MAX) };
         let (down, up) = if direction == Direction::Downstream { (loaded, back) } else { (back, loaded) };
         let links = [Link::new(down, EPOCH, seed), Link::new(up, EPOCH, !seed)];
-        let (hosts, sending, receiving, connections, live, refusals) = Default::default();
-        let (gate, wire) = (Gate::new(policy), Wire { links, hosts, sending });
-        Self { gate, refusals, now: EPOCH, wire, receiving, connections, live, next_ident: 0 }
+        let gate = Gate::new(policy);
+        let wire = Wire { links, hosts: Default::default(), sending: Default::default() };
+        Self {
+            gate,
+            refusals: Default::default(),
+            now: EPOCH,
+            wire,
+            receiving: Default::default(),
+            connections: Default::default(),
+            live: Default::default(),
+            next_ident: 0,
+        }
     }
 
     pub fn path(&mut self, direction: Direction) -> &mut PathModel {
@@ -155,7 +165,8 @@ impl World {
     }
 
     fn port(&mut self, index: usize, end: usize) -> Port<'_> {
-        let (overhead, tos) = (self.route(index).ip_overhead, self.connections[index].ends[end].tos);
+        let overhead = self.route(index).ip_overhead;
+        let tos = self.connections[index].ends[end].tos;
         Port { wire: &mut self.wire, end, now: self.now, connection: index, overhead, tos, blocked: false }
     }
 
@@ -165,8 +176,8 @@ impl World {
         self.next_ident = self.next_ident.wrapping_add(1);
         for (flow, proposal) in proposals.iter().enumerate() {
             let index = self.connections.len();
-            let (address, ends) =
-                (SocketAddr::new(address, 1024 + (index % 60_000) as u16), Default::default());
+            let address = SocketAddr::new(address, 1024 + (index % 60_000) as u16);
+            let ends = Default::default();
             self.connections.push(Connection {
                 address,
                 ends,
@@ -200,7 +211,8 @@ impl World {
     /// The client vanishes without a word.
     pub fn kill_client(&mut self, test: &TestId) {
         for connection in &mut self.connections[test.0.clone()] {
-            (connection.handshake, connection.ends[CLIENT]) = (None, End::default());
+            connection.handshake = None;
+            connection.ends[CLIENT] = End::default();
         }
     }
 
@@ -284,7 +296,8 @@ impl World {
     }
 
     fn run_timers(&mut self, index: usize) {
-        let (now, connection) = (self.now, &mut self.connections[index]);
+        let now = self.now;
+        let connection = &mut self.connections[index];
         if let Some(handshake) = connection.handshake.take_if(|handshake| handshake.deadline() <= now) {
             connection.flow = Some(Err(handshake.timed_out()));
         }
@@ -299,8 +312,8 @@ impl World {
             let deadline =
                 deadline.map(|at| self.wire.hosts[end].wakes(if at <= now { now } else { at.up_to_tick() }));
             let connection = &mut self.connections[index];
-            (connection.ends[end].deadline, connection.ends[end].session) =
-                (deadline, deadline.map(|_| session));
+            connection.ends[end].deadline = deadline;
+            connection.ends[end].session = deadline.map(|_| session);
             if let (SERVER, None, Some(id)) = (end, deadline, connection.admitted) {
                 self.gate.release(id);
             }
@@ -308,7 +321,8 @@ impl World {
     }
 
     fn deliver(&mut self, end: usize, packet: &Packet) -> Wake {
-        let (index, now) = (packet.connection as usize, self.now);
+        let index = packet.connection as usize;
+        let now = self.now;
         let state = &mut self.connections[index].ends[end];
         let Some(session) = &mut state.session else {
             match end {
@@ -323,7 +337,8 @@ impl World {
             state.dropped += 1;
             return Wake::AsPlanned;
         }
-        let (payload, dropped_before) = (packet.payload(), std::mem::take(&mut state.dropped));
+        let payload = packet.payload();
+        let dropped_before = std::mem::take(&mut state.dropped);
         let datagram = Datagram {
             payload,
             len: packet.payload_len.into(),
@@ -370,16 +385,19 @@ impl World {
     }
 
     fn client_control(&mut self, index: usize, datagram: &[u8]) {
-        let (now, connection) = (self.now, &mut self.connections[index]);
+        let now = self.now;
+        let connection = &mut self.connections[index];
         let Some(handshake) = &mut connection.handshake else { return };
         match handshake.receive(now, datagram) {
             Ok(Progress::Waiting) => {}
             Ok(Progress::Activate { request, .. }) => _ = self.port(index, CLIENT).send(&request),
             Ok(Progress::Ready(agreement)) => {
-                let ((session, journal), tos) = (agreement.start(now, None), agreement.terms.params.tos);
+                let (session, journal) = agreement.start(now, None);
+                let tos = agreement.terms.params.tos;
                 let flow =
                     FlowRecord::new(&agreement.terms, connection.address, SERVER_ADDRESS, now, journal);
-                (connection.handshake, connection.flow) = (None, Some(Ok(flow)));
+                connection.handshake = None;
+                connection.flow = Some(Ok(flow));
                 self.launch(index, CLIENT, session, tos);
             }
             Err(failure) => (connection.handshake, connection.flow) = (None, Some(Err(failure))),

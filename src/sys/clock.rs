@@ -38,7 +38,8 @@ pub fn thread_time() -> Nanos {
 fn bracket(tries: usize, other: impl Fn() -> io::Result<u64>) -> io::Result<(Moment, u64)> {
     let mut best = (Nanos::MAX, Moment(0), 0);
     for _ in 0..tries {
-        let (before, reading) = (now(), other()?);
+        let before = now();
+        let reading = other()?;
         let width = now().since(before);
         best = best.min((width, before + width / 2, reading));
     }

@@ -40,7 +40,8 @@ impl ControlSocket {
     }
 
     pub fn receive(&self, buffer: &mut [u8]) -> io::Result<Arrival> {
-        let (mut vectors, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(libc::in6_pktinfo));
+        let mut vectors = [IoSliceMut::new(buffer)];
+        let mut control = nix::cmsg_space!(libc::in6_pktinfo);
         let message = recvmsg::<SockaddrStorage>(
             self.0.as_raw_fd(),
             &mut vectors,
@@ -73,7 +74,8 @@ impl ControlSocket {
 
     pub fn reply(&self, to: &Arrival, datagram: &[u8]) -> io::Result<()> {
         let send = |source: ControlMessage<'_>| {
-            let (vectors, peer) = ([IoSlice::new(datagram)], SockaddrStorage::from(to.from));
+            let vectors = [IoSlice::new(datagram)];
+            let peer = SockaddrStorage::from(to.from);
             sendmsg(self.0.as_raw_fd(), &vectors, &[source], MsgFlags::empty(), Some(&peer)).map(drop)
         };
         Ok(match to.to {

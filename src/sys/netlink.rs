@@ -114,10 +114,13 @@ impl Netlink {
 
     /// Where the kernel would send the flow's datagrams.
     pub fn next_hop(&self, flow: &IpFlow) -> io::Result<NextHop> {
-        let (remote, mut question) = (flow.remote.ip(), RouteMessage::default());
+        let remote = flow.remote.ip();
+        let mut question = RouteMessage::default();
         let bits = if remote.is_ipv4() { 32 } else { 128 };
-        (question.header.address_family, question.header.tos) = (family(remote), flow.tos & !3);
-        (question.header.destination_prefix_length, question.header.source_prefix_length) = (bits, bits);
+        question.header.address_family = family(remote);
+        question.header.tos = flow.tos & !3;
+        question.header.destination_prefix_length = bits;
+        question.header.source_prefix_length = bits;
         question.attributes = vec![
             RouteAttribute::Destination(remote.into()),
             RouteAttribute::Source(flow.local.ip().into()),
@@ -150,7 +153,8 @@ impl Netlink {
 
     pub fn neighbour(&self, hop: NextHop) -> Neighbour {
         let mut question = NeighbourMessage::default();
-        (question.header.family, question.header.ifindex) = (family(hop.address), hop.device);
+        question.header.family = family(hop.address);
+        question.header.ifindex = hop.device;
         question.attributes.push(NeighbourAttribute::Destination(match hop.address {
             IpAddr::V4(v4) => NeighbourAddress::Inet(v4),
             IpAddr::V6(v6) => NeighbourAddress::Inet6(v6),
@@ -180,7 +184,8 @@ pub fn device(link: &LinkMessage) -> Device {
         up: link.header.flags.contains(LinkFlags::LowerUp),
         ..Device::default()
     };
-    let (mut parent, mut details) = (0, &[][..]);
+    let mut parent = 0;
+    let mut details = &[][..];
     for attribute in &link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => device.name.clone_from(name),

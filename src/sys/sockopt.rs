@@ -15,7 +15,8 @@ pub fn set(socket: RawFd, level: c_int, name: c_int, value: c_int) -> io::Result
 }
 
 pub fn get(socket: RawFd, level: c_int, name: c_int) -> io::Result<c_int> {
-    let (mut value, mut len) = (0, LEN);
+    let mut value = 0;
+    let mut len = LEN;
     // SAFETY: the pointer and length describe `value`.
     checked(unsafe { libc::getsockopt(socket, level, name, (&raw mut value).cast(), &raw mut len) })?;
     Ok(value)

@@ -27,9 +27,11 @@ impl Prefix {
 
     #[inline]
     pub fn read(bytes: &[u8; Self::LEN]) -> Self {
-        let (words, halves) = (bytes.as_chunks().0, bytes.as_chunks().0);
-        let (stamp, token, number) =
-            (u64::from_ne_bytes(words[0]), u32::from_ne_bytes(halves[2]), u32::from_ne_bytes(halves[3]));
+        let words = bytes.as_chunks().0;
+        let halves = bytes.as_chunks().0;
+        let stamp = u64::from_ne_bytes(words[0]);
+        let token = u32::from_ne_bytes(halves[2]);
+        let number = u32::from_ne_bytes(halves[3]);
         Self { stamp: stamp & (u64::MAX >> 1), hardware: stamp >> 63 != 0, token, number }
     }
 

@@ -45,7 +45,8 @@ pub fn send(socket: &UdpSocket, datagrams: &[u8], len: usize, gso: bool) -> io::
             unsafe {
                 header.msg_controllen = libc::CMSG_SPACE(2) as _;
                 let option = libc::CMSG_FIRSTHDR(header);
-                ((*option).cmsg_level, (*option).cmsg_type) = (libc::SOL_UDP, libc::UDP_SEGMENT);
+                (*option).cmsg_level = libc::SOL_UDP;
+                (*option).cmsg_type = libc::UDP_SEGMENT;
                 (*option).cmsg_len = libc::CMSG_LEN(2) as _;
                 libc::CMSG_DATA(option).cast::<u16>().write(len as u16);
             }
@@ -90,11 +91,13 @@ impl ReceiveBuffers {
         let buffers = self.payloads.chunks_exact_mut(RECEIVE_BUFFER).zip(&mut self.controls);
         for (((payload, control), vector), message) in buffers.zip(&mut vectors).zip(&mut messages) {
             *vector = libc::iovec { iov_base: payload.as_mut_ptr().cast(), iov_len: payload.len() };
-            (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (vector, 1);
-            (message.msg_hdr.msg_control, message.msg_hdr.msg_controllen) =
-                (control.as_mut_ptr().cast(), size_of::<Control>() as _);
+            message.msg_hdr.msg_iov = vector;
+            message.msg_hdr.msg_iovlen = 1;
+            message.msg_hdr.msg_control = control.as_mut_ptr().cast();
+            message.msg_hdr.msg_controllen = size_of::<Control>() as _;
         }
-        let (fd, no_timeout) = (socket.as_raw_fd(), std::ptr::null_mut());
+        let fd = socket.as_raw_fd();
+        let no_timeout = std::ptr::null_mut();
         // SAFETY: each message points to buffers of the lengths that it states, which outlive the call.
         let count =
             checked(unsafe { libc::recvmmsg(fd, messages.as_mut_ptr(), RECEIVE_BATCH as _, 0, no_timeout) })?

@@ -40,7 +40,8 @@ fn awaiting_input(fd: RawFd) -> libc::pollfd {
 fn poll(descriptors: &mut [libc::pollfd], timeout: Option<Nanos>) -> bool {
     let timeout =
         timeout.map(|span| libc::timespec { tv_sec: (span / SECOND) as _, tv_nsec: (span % SECOND) as _ });
-    let (timeout, count) = (timeout.as_ref().map_or(std::ptr::null(), std::ptr::from_ref), descriptors.len());
+    let timeout = timeout.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+    let count = descriptors.len();
     // SAFETY: `count` entries exist, and the timeout outlives the call.
     unsafe { libc::ppoll(descriptors.as_mut_ptr(), count as libc::nfds_t, timeout, std::ptr::null()) > 0 }
 }
@@ -88,10 +89,11 @@ impl SocketSet {
     const POLLED: usize = 4;
 
     pub fn new() -> io::Result<Self> {
-        let (others, mut polled) = (Watchlist::new()?, Vec::with_capacity(1 + Self::POLLED));
+        let others = Watchlist::new()?;
+        let mut polled = Vec::with_capacity(1 + Self::POLLED);
         polled.push(awaiting_input(others.epoll.0.as_raw_fd()));
-        let (keys, readable) =
-            (Vec::with_capacity(Self::POLLED), Vec::with_capacity(Self::POLLED + Watchlist::BATCH));
+        let keys = Vec::with_capacity(Self::POLLED);
+        let readable = Vec::with_capacity(Self::POLLED + Watchlist::BATCH);
         Ok(Self { polled, keys, others, readable })
     }
 

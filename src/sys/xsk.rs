@@ -86,7 +86,8 @@ impl Xsk {
     }
 
     fn bind_as(interface: &str, queue: u32, options: XskOptions) -> Result<Self> {
-        let (rx_size, tx_size) = (QueueSize::new(options.ring_size)?, QueueSize::new(options.ring_size / 2)?);
+        let rx_size = QueueSize::new(options.ring_size)?;
+        let tx_size = QueueSize::new(options.ring_size / 2)?;
         let frame_size = FrameSize::new(options.frame_size)?;
         let pool = UmemConfig::builder()
             .frame_size(frame_size)
@@ -139,7 +140,8 @@ impl Xsk {
         let zero_copy = sockopt::get(fd, libc::SOL_XDP, libc::XDP_OPTIONS)?.cast_unsigned()
             & libc::XDP_OPTIONS_ZEROCOPY
             != 0;
-        let (staged, dirty) = (Vec::with_capacity(free.len()), vec![0; free.len()]);
+        let staged = Vec::with_capacity(free.len());
+        let dirty = vec![0; free.len()];
         let received = [FrameDesc::default(); RECEIVE_BATCH];
         Ok(Self { rx, tx, fill, completion, umem, options, zero_copy, received, free, staged, dirty })
     }
@@ -166,7 +168,8 @@ impl Xsk {
     }
 
     fn reclaim(&mut self) {
-        let (held, done) = (self.free.len(), self.completion.nb_avail_exact() as usize);
+        let held = self.free.len();
+        let done = self.completion.nb_avail_exact() as usize;
         self.free.resize((held + done).min(self.dirty.len()), FrameDesc::default());
         // SAFETY: the completion ring is this pool's, and gives each frame back once.
         let taken = unsafe { self.completion.consume(&mut self.free[held..]) };
@@ -205,7 +208,8 @@ impl Rings for Xsk {
 
     #[inline]
     fn queue(&mut self, count: usize, len: usize, continued: bool, mut fill: impl FnMut(TxFrame<'_>)) {
-        let (frame_len, kept) = (self.frame_len(), self.free.len().saturating_sub(count));
+        let frame_len = self.frame_len();
+        let kept = self.free.len().saturating_sub(count);
         for frame in &mut self.free[kept..] {
             frame.set_options(if continued { CONTINUED } else { 0 });
             let dirty = &mut self.dirty[frame.addr() >> self.options.frame_size.trailing_zeros()];

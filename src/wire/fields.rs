@@ -130,7 +130,8 @@ pub trait Pdu: Default + Copy {
     fn decode(dialect: Dialect, datagram: &[u8]) -> Result<Self, Reject> {
         let mut bytes = PduBytes::sized(datagram, dialect.pdu_len(Self::KIND))?;
         let mut fields = Fields::reader(&mut bytes);
-        let (mut id, mut pdu) = (0, Self::default());
+        let mut id = 0;
+        let mut pdu = Self::default();
         fields.u16(&mut id);
         pdu.walk(dialect, &mut fields);
         if id == Self::ID { Ok(pdu) } else { Err(Reject::Malformed) }

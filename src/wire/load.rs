@@ -109,7 +109,8 @@ impl Load {
 
     #[inline]
     fn words(&self) -> [u64; 4] {
-        let (action, signals) = (u64::from(self.action), u64::from(self.signals.0));
+        let action = u64::from(self.action);
+        let signals = u64::from(self.signals.0);
         [
             ID << 48 | action << 40 | signals << 32 | u64::from(self.sequence),
             u64::from(self.payload_len) << 48

@@ -32,7 +32,8 @@ pub trait Signed: Default + Copy {
         if !key.verifies(body, tag) {
             return Err(Reject::Digest);
         }
-        let (mut pdu, mut fields) = (Self::default(), Fields::reader(body));
+        let mut pdu = Self::default();
+        let mut fields = Fields::reader(body);
         fields.skip(2);
         pdu.walk(&mut fields);
         Ok(pdu)

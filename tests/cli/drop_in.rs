@@ -22,7 +22,8 @@ fn layout(line: &str) -> String {
 
 #[test]
 fn a_link_named_udpst_serves_one_test_and_prints_the_same_text_layout() {
-    let (folder, (socket, address)) = (TempDir::new().unwrap(), silent());
+    let folder = TempDir::new().unwrap();
+    let (socket, address) = silent();
     let udpst = folder.path().join("udpst").display().to_string();
     std::os::unix::fs::symlink(UDPSTX, &udpst).unwrap();
     drop(socket);
@@ -71,7 +72,8 @@ fn the_json_layouts_have_exactly_its_keys() {
 
 #[test]
 fn the_export_file_has_its_columns_and_its_name_is_filled_in() {
-    let ((_server, address), folder) = (serve(""), TempDir::new().unwrap());
+    let (_server, address) = serve("");
+    let folder = TempDir::new().unwrap();
     here()
         .run(&format!(
             "{UDPSTX} udpst -d -t 5 -I 1 -r -a {SECRET} -O {}/#M#D%%.csv {address}",
@@ -88,7 +90,8 @@ fn the_export_file_has_its_columns_and_its_name_is_filled_in() {
 
 #[test]
 fn failures_have_its_exit_statuses() {
-    let ((_server, address), (_socket, nobody)) = (serve("troubleshooting = true"), silent());
+    let (_server, address) = serve("troubleshooting = true");
+    let (_socket, nobody) = silent();
     for (flags, status) in [
         (format!("-d -t 2 {address}"), 50),
         (format!("-d -u {address}"), 50),

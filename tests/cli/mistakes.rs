@@ -41,7 +41,8 @@ fn a_wrong_option_is_named_with_its_range_before_any_packet_is_sent() {
 
 #[test]
 fn without_an_answer_the_client_names_the_step_and_the_likely_causes() {
-    let ((_socket, address), began) = (silent(), now());
+    let (_socket, address) = silent();
+    let began = now();
     let failed = here().start_test(&address).finish();
     assert!(now() - began >= 3.0);
     assert!(

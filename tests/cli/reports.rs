@@ -30,7 +30,8 @@ fn both_directions_share_a_fixed_rate_among_flows_after_a_preamble() {
     ));
     for (report, direction, slices) in [(&reports[0], "downstream", 0..1), (&reports[1], "upstream", 60..71)]
     {
-        let (phase, first) = (&report["Phases"][0], &report["Output"]["IncrementalResult"][0]);
+        let phase = &report["Phases"][0];
+        let first = &report["Output"]["IncrementalResult"][0];
         assert_eq!(
             (&report["Context"]["Direction"], &phase["FixedRate"], &first["Interval"]),
             (&direction.into(), &10.0.into(), &2.into())
@@ -53,8 +54,10 @@ fn both_directions_share_a_fixed_rate_among_flows_after_a_preamble() {
 
 #[test]
 fn text_fits_80_columns_and_a_note_stays_text_in_every_format() {
-    let ((_server, address), folder) = (serve("[limits]\nmax_rate_mbps = 20"), TempDir::new().unwrap());
-    let (page, note) = (folder.path().join("page.html"), "=1+1,\"<script>\"\n\u{1B}[2J");
+    let (_server, address) = serve("[limits]\nmax_rate_mbps = 20");
+    let folder = TempDir::new().unwrap();
+    let page = folder.path().join("page.html");
+    let note = "=1+1,\"<script>\"\n\u{1B}[2J";
     let run = |format| {
         let line = format!(
             "{UDPSTX} client {address} --duration 1 --flows 2 --verify --format {format} --html {}",
@@ -80,7 +83,8 @@ fn text_fits_80_columns_and_a_note_stays_text_in_every_format() {
 
 #[test]
 fn the_trace_has_a_line_for_each_packet() {
-    let ((_server, address), folder) = (serve(""), TempDir::new().unwrap());
+    let (_server, address) = serve("");
+    let folder = TempDir::new().unwrap();
     let path = folder.path().join("trace.csv");
     here().test(&format!("{address} --rate 1 --duration 1 --trace {}", path.display()));
     let rows: Vec<_> = csv::Reader::from_path(&path).unwrap().records().map(Result::unwrap).collect();

@@ -43,7 +43,8 @@ fn sighup_swaps_keys_and_limits_without_losing_a_test_and_a_bad_file_changes_not
 }
 
 fn get(port: u16, path: &str) -> String {
-    let (mut stream, mut answer) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
+    let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    let mut answer = String::new();
     write!(stream, "GET {path} HTTP/1.1\r\nHost: udpstx\r\n\r\n").unwrap();
     stream.read_to_string(&mut answer).unwrap();
     answer
@@ -105,7 +106,8 @@ fn wait_for_lines(path: &Path, count: usize) -> Vec<String> {
 #[test]
 fn the_result_log_survives_a_crash_rotation_and_a_full_disk() {
     let folder = TempDir::new().unwrap();
-    let (path, rotated) = (folder.path().join("results.jsonl"), folder.path().join("rotated"));
+    let path = folder.path().join("results.jsonl");
+    let rotated = folder.path().join("rotated");
     fs::write(&path, "{\"format_version\":1,\"beg").unwrap();
     let (server, address) = serve(&format!("[log]\nformat = 'json'\nresults = '{}'", path.display()));
     let test = || here().test(&format!("{address} --rate 1 --duration 1"));
@@ -137,7 +139,8 @@ fn the_result_log_survives_a_crash_rotation_and_a_full_disk() {
 #[test]
 fn keygens_keys_serve_both_ends_and_an_exposed_file_is_warned_of() {
     let folder = TempDir::new().unwrap();
-    let (keys, config) = (folder.path().join("keys"), folder.path().join("udpstx.toml"));
+    let keys = folder.path().join("keys");
+    let config = folder.path().join("udpstx.toml");
     fs::write(&config, "[server]\nkey_file = 'keys'").unwrap();
     let mut secrets = std::collections::BTreeSet::new();
     for (options, mode) in [

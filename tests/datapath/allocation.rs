@@ -50,7 +50,8 @@ fn a_whole_encrypted_test_runs_through_a_worker_without_touching_the_allocator()
         terms.params.duration_s = 2;
         terms
     };
-    let (mut rig, journal) = (Rig::new(1500), Journal::new(&keyed(Side::Client).params, false));
+    let mut rig = Rig::new(1500);
+    let journal = Journal::new(&keyed(Side::Client).params, false);
     let server = rig.launch(0, sender(keyed(Side::Server)), template(None));
     let client = rig.launch(
         1,

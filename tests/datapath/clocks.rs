@@ -13,9 +13,11 @@ fn nic_time(at: Moment) -> u64 {
 
 #[test]
 fn a_fast_noisy_clock_is_mapped_to_within_a_microsecond_also_after_a_step() {
-    let (mut fit, mut random) = (ClockFit::default(), fastrand::Rng::with_seed(1));
+    let mut fit = ClockFit::default();
+    let mut random = fastrand::Rng::with_seed(1);
     for sample in 0..200 {
-        let (at, step) = (START + sample * 250 * MILLI, if sample < 100 { 0 } else { 37 * SECOND });
+        let at = START + sample * 250 * MILLI;
+        let step = if sample < 100 { 0 } else { 37 * SECOND };
         let map = fit.add(at + random.u64(..600), nic_time(at + 300) - step);
         let packet = at + 200 * MILLI;
         let error = map.moment_of(nic_time(packet) - step).0.abs_diff(packet.0);
@@ -25,7 +27,9 @@ fn a_fast_noisy_clock_is_mapped_to_within_a_microsecond_also_after_a_step() {
 
 #[test]
 fn hardware_stamps_become_arrival_times_and_implausible_ones_are_not_believed() {
-    let (mut rig, recorder, mut fit) = (Rig::new(1500), Recorder::default(), ClockFit::default());
+    let mut rig = Rig::new(1500);
+    let recorder = Recorder::default();
+    let mut fit = ClockFit::default();
     let token = rig.launch(0, Box::new(recorder.clone()), template(None));
     let arrival_of = |rig: &mut Rig, stamp| {
         rig.steer(0, Prefix { stamp, hardware: true, ..prefix(token, 0) }, &frame(&[1; 100]));

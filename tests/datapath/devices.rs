@@ -9,8 +9,9 @@ use udpstx::internals::sys::netlink::{Device, device};
 /// A device as the kernel would announce it.
 fn announced(index: u32, relation: Option<LinkAttribute>, info: Vec<LinkInfo>) -> Device {
     let mut link = LinkMessage::default();
-    (link.header.index, link.header.flags, link.header.link_layer_type) =
-        (index, LinkFlags::LowerUp, LinkLayerType::Ether);
+    link.header.index = index;
+    link.header.flags = LinkFlags::LowerUp;
+    link.header.link_layer_type = LinkLayerType::Ether;
     link.attributes = vec![
         LinkAttribute::IfName(format!("dev{index}")),
         LinkAttribute::Address(vec![index as u8; 6]),

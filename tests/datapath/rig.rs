@@ -46,8 +46,8 @@ pub fn terms(mbps: u64) -> Terms {
 }
 
 pub fn sender(terms: Terms) -> Box<dyn Session> {
-    let (steering, journal) =
-        (Steering::Server(RateControl::new(START, &terms)), Journal::new(&terms.params, true));
+    let steering = Steering::Server(RateControl::new(START, &terms));
+    let journal = Journal::new(&terms.params, true);
     Box::new(LoadSender::new(START, terms, steering, journal))
 }
 
@@ -105,7 +105,8 @@ impl Rig {
 
     /// A frame as XDP would steer it, in as many pieces as it needs.
     pub fn steer(&mut self, worker: usize, prefix: Prefix, frame: &[u8]) {
-        let (rings, mut bytes) = (self.workers[worker].rings(0), [&[0; Prefix::LEN], frame].concat());
+        let rings = self.workers[worker].rings(0);
+        let mut bytes = [&[0; Prefix::LEN], frame].concat();
         prefix.write(&mut bytes);
         let mut pieces = bytes.chunks(rings.frame_len()).peekable();
         while let Some(piece) = pieces.next() {

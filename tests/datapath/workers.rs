@@ -13,7 +13,8 @@ use crate::rig::*;
 
 #[test]
 fn a_receiver_runs_where_its_first_packet_lands_and_later_ones_are_forwarded_there() {
-    let (mut rig, recorder) = (Rig::new(1500), Recorder::default());
+    let mut rig = Rig::new(1500);
+    let recorder = Recorder::default();
     let token = rig.park(0, Box::new(recorder.clone()), template(None), 0b11);
     rig.steer(1, prefix(token, 0), &frame(&[1; 100]));
     rig.turn(1, START);
@@ -28,7 +29,8 @@ fn a_receiver_runs_where_its_first_packet_lands_and_later_ones_are_forwarded_the
 
 #[test]
 fn a_worker_whose_port_cannot_send_the_flow_does_not_claim_it() {
-    let (mut rig, recorder) = (Rig::new(1500), Recorder::default());
+    let mut rig = Rig::new(1500);
+    let recorder = Recorder::default();
     let token = rig.park(0, Box::new(recorder.clone()), template(None), 0b01);
     rig.steer(1, prefix(token, 0), &frame(&[1; 100]));
     rig.turn(1, START);
@@ -38,8 +40,10 @@ fn a_worker_whose_port_cannot_send_the_flow_does_not_claim_it() {
 
 #[test]
 fn a_ring_drop_is_the_hosts_and_a_corrupt_frame_is_not() {
-    let (mut rig, recorder) = (Rig::new(1500), Recorder::default());
-    let (token, mut corrupt) = (rig.launch(0, Box::new(recorder.clone()), template(None)), frame(&[1; 100]));
+    let mut rig = Rig::new(1500);
+    let recorder = Recorder::default();
+    let token = rig.launch(0, Box::new(recorder.clone()), template(None));
+    let mut corrupt = frame(&[1; 100]);
     corrupt[60] ^= 1;
     for (number, bytes) in
         [(0, frame(&[1; 100])), (1, corrupt), (2, frame(&[1; 100])), (10, frame(&[1; 100]))]
@@ -54,7 +58,8 @@ fn a_ring_drop_is_the_hosts_and_a_corrupt_frame_is_not() {
 
 #[test]
 fn a_frame_merged_by_a_virtual_device_is_split_again() {
-    let (mut rig, recorder) = (Rig::new(9000), Recorder::default());
+    let mut rig = Rig::new(9000);
+    let recorder = Recorder::default();
     let token = rig.launch(0, Box::new(recorder.clone()), template(None));
     let mut segment = LoadBurst::new(&Load { payload_len: 1222, ..Load::default() }, 1, LoadStyle::default())
         .header(0)
@@ -73,7 +78,8 @@ fn a_frame_merged_by_a_virtual_device_is_split_again() {
 
 #[test]
 fn a_straggler_reaches_neither_a_flow_that_has_ended_nor_its_successor() {
-    let (mut rig, recorder) = (Rig::new(1500), Recorder::default());
+    let mut rig = Rig::new(1500);
+    let recorder = Recorder::default();
     let token = rig.launch(0, Box::new(recorder.clone()), template(None));
     rig.turn(0, START);
     rig.steer(0, prefix(token.successor(), 0), &frame(&[1; 100]));
@@ -92,12 +98,14 @@ fn frames_stay_sound_and_zero_filled_whatever_they_carried_before() {
             .enumerate()
     {
         let mut terms = terms(mbps);
-        (terms.shaper, terms.params.random_payload) =
-            (Shaper::new(Dialect::Rfc9946, MtuOptions::default(), 9000), random_payload);
+        terms.shaper = Shaper::new(Dialect::Rfc9946, MtuOptions::default(), 9000);
+        terms.params.random_payload = random_payload;
         terms.envelope.checksums = slot == 3;
         rig.launch(slot as u16, sender(terms), template(vlan));
     }
-    let (mut zero_filled, mut random, mut largest) = (0, 0, 0);
+    let mut zero_filled = 0;
+    let mut random = 0;
+    let mut largest = 0;
     for tick in 0..100 {
         rig.turn(0, START + tick * TICK);
         for packet in rig.sent() {
@@ -130,7 +138,8 @@ fn a_new_next_hop_applies_from_the_next_packet() {
 
 #[test]
 fn two_thousand_flows_get_equal_shares_of_a_port_that_is_too_slow() {
-    let (mut rig, mut shares) = (Rig::new(1500), vec![0u32; 2000]);
+    let mut rig = Rig::new(1500);
+    let mut shares = vec![0u32; 2000];
     for slot in 0..2000 {
         rig.launch(slot, sender(terms(100)), template(Some(slot + 1)));
         rig.turn(0, START.before(MILLI));
@@ -142,7 +151,8 @@ fn two_thousand_flows_get_equal_shares_of_a_port_that_is_too_slow() {
             shares[usize::from(u16::from_be_bytes([frame[14], frame[15]])) - 1] += 1
         });
     }
-    let (least, most) = (shares.iter().min().unwrap(), shares.iter().max().unwrap());
+    let least = shares.iter().min().unwrap();
+    let most = shares.iter().max().unwrap();
     assert!(*least >= 440 && *most <= 560, "{least} to {most}");
 }
 

@@ -186,7 +186,8 @@ fn search_and_verify_give_200_and_just_below() {
     let _server = lab.server.serve(ON_XDP);
     let phases = || {
         let report = lab.client.test(&format!("{SERVER} {CLIENT_ON_XDP} --verify --duration 4"));
-        let (first, last) = (&report["Phases"][0], report["Phases"].as_array().unwrap().last().unwrap());
+        let first = &report["Phases"][0];
+        let last = report["Phases"].as_array().unwrap().last().unwrap();
         assert_eq!((&first["Phase"], &last["Phase"]), (&"Search".into(), &"Verify".into()));
         assert!(!report["Diagnostics"]["Advice"].as_str().unwrap().contains("--verify"));
         (

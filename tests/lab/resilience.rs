@@ -80,7 +80,8 @@ fn flood(socket: &UdpSocket, seconds: f64) {
     );
     let forged = envelope.seal(Setup { version: 20, command: Setup::REQUEST, ..Setup::default() }, unix_time);
     let noise: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(25 * 56).collect();
-    let (batch, began) = ([forged.repeat(25), noise].concat(), now());
+    let batch = [forged.repeat(25), noise].concat();
+    let began = now();
     for millisecond in 0..(seconds * 1000.0) as u32 {
         let _ = udp_batch::send(socket, &batch, 56, false);
         std::thread::sleep(std::time::Duration::from_secs_f64(
@@ -98,15 +99,16 @@ fn a_flood_at_the_control_port_moves_no_result_and_fills_neither_memory_nor_the_
     let socket = lab.inside("router", || UdpSocket::bind("0.0.0.0:0").unwrap());
     socket.connect((SERVER, 24601)).unwrap();
     lab.client.test(&format!("{SERVER} --duration 1"));
-    let (memory, began) = (server.process.resident_kib(), now());
+    let memory = server.process.resident_kib();
+    let began = now();
     assert_reads("under a flood", 100, || {
         let client = lab.client.start_test(&format!("{SERVER} --duration 4"));
         pause(100);
         flood(&socket, 4.5);
         max_mbps(&client.finish().succeeded().json())
     });
-    let (drops, growth) =
-        (server.status()["drops"].clone(), server.process.resident_kib().saturating_sub(memory));
+    let drops = server.status()["drops"].clone();
+    let growth = server.process.resident_kib().saturating_sub(memory);
     println!(
         "dropped {drops}; memory grew by {growth} KiB; {} lines of log",
         server.process.stderr().lines().count()

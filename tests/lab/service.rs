@@ -15,7 +15,8 @@ const UNIT: &str = include_str!("../../deploy/udpstx.service");
 
 #[test]
 fn an_ordinary_user_with_the_units_capabilities_serves_on_xdp_and_then_holds_none() {
-    let (lab, folder) = (Lab::shaped(50), TempDir::new().unwrap());
+    let lab = Lab::shaped(50);
+    let folder = TempDir::new().unwrap();
     fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
     let program = folder.path().join("udpstx").display().to_string();
     Host::default().output(&format!("cp {UDPSTX} {program}"));
@@ -87,7 +88,8 @@ fn doctor_reads_an_interface_and_names_another_program_and_the_cure() {
 
 #[test]
 fn prometheus_scrapes_us_with_the_shipped_configuration_and_every_rules_metric_exists() {
-    let (lab, storage) = (Lab::new("cable"), TempDir::new().unwrap());
+    let lab = Lab::new("cable");
+    let storage = TempDir::new().unwrap();
     let _server = lab.server.serve(&format!("{ON_XDP}[metrics]\nlisten = '127.0.0.1:9469'"));
     lab.client.test(&format!("{SERVER} --rate 1 --duration 1"));
     let folder = format!("{ROOT}/deploy/prometheus");

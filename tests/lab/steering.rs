@@ -19,10 +19,8 @@ const STEERED: u32 = 1;
 const PASSED: u32 = 2;
 
 fn frame(from: &str, to: &str, vlan: Option<u16>) -> Vec<u8> {
-    let (flow, mut head) = (
-        IpFlow { local: from.parse().unwrap(), remote: to.parse().unwrap(), tos: 0, hop_limit: 9 },
-        [0; HEAD_LEN],
-    );
+    let flow = IpFlow { local: from.parse().unwrap(), remote: to.parse().unwrap(), tos: 0, hop_limit: 9 };
+    let mut head = [0; HEAD_LEN];
     Template::new(&LinkHeader { vlan, ..LinkHeader::default() }, &flow).unwrap().write(&mut head, 32, 0);
     head.into()
 }
@@ -38,11 +36,13 @@ fn only_whole_datagrams_of_admitted_flows_are_steered() {
     for [client, server, other] in
         [["192.0.2.2", "192.0.2.1", "192.0.2.3"], ["[2001:db8::2]", "[2001:db8::1]", "[2001:db8::3]"]]
     {
-        let (from, to) = (format!("{client}:5000"), format!("{server}:6000"));
+        let from = format!("{client}:5000");
+        let to = format!("{server}:6000");
         assert_eq!(verdict(&frame(&from, &to, None)), PASSED);
         steering.admit(to.parse().unwrap(), from.parse().unwrap(), 77).unwrap();
         for (number, vlan) in [(0, None), (1, Some(5))] {
-            let (sent, before) = (frame(&from, &to, vlan), clock::now().0);
+            let sent = frame(&from, &to, vlan);
+            let before = clock::now().0;
             let (verdict, steered) = steering.test_run(&sent).unwrap();
             let (prefix, rest) = split(&steered);
             assert_eq!(

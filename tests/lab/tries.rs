@@ -41,7 +41,8 @@ fn watched<T>(attempt: impl FnOnce() -> T) -> (T, Stalled) {
     let done = AtomicBool::new(false);
     let watch = |processor| {
         cpu::pin_thread(&[processor]).unwrap();
-        let (began, mut stalled) = (now(), 0.0);
+        let began = now();
+        let mut stalled = 0.0;
         while !done.load(Relaxed) {
             let before = now();
             pause(2);

@@ -80,7 +80,8 @@ fn loss_reordering_and_duplicates_are_counted_exactly() {
         world.run_for(3500 * MILLI);
         *world.path(direction) = link(1000);
         world.finish();
-        let (total, injected) = (whole(&world.measurement(&test).unwrap()).total, world.injected(direction));
+        let total = whole(&world.measurement(&test).unwrap()).total;
+        let injected = world.injected(direction);
         assert!(injected.dropped > 500 && injected.reordered > 800 && injected.duplicated > 250);
         assert_eq!(
             (total.lost, total.reordered, total.duplicated),
@@ -213,7 +214,8 @@ fn ce_marks_steer_the_search_only_where_the_operator_allows_ecn() {
             let proposal = with(search(direction), |params| (params.tos, params.ce_thresh) = (2, 1));
             World::new(1, Policy { ecn, ..policy() }, direction, path).run(&[proposal]).unwrap()
         };
-        let (granted, denied) = (run(true, false), run(false, false));
+        let granted = run(true, false);
+        let denied = run(false, false);
         assert!(
             whole(&granted).total.ce_marks > 0
                 && whole(&granted).total.lost == 0
@@ -233,7 +235,8 @@ fn sequence_numbers_wrap() {
     let mut window = SequenceWindow::default();
     let orders = [u32::MAX - 2, u32::MAX - 1, 1, u32::MAX, 0, 0, u32::MAX - 1, 2]
         .map(|sequence| window.accept(sequence));
-    let (next, late) = (Order::Ahead { skipped: 0 }, Order::Late { was_missing: true });
+    let next = Order::Ahead { skipped: 0 };
+    let late = Order::Late { was_missing: true };
     assert_eq!(
         orders,
         [next, next, Order::Ahead { skipped: 2 }, late, late, Order::Duplicate, Order::Duplicate, next]
@@ -279,14 +282,15 @@ fn datagram(payload: &[u8], len: u32, arrived: u64) -> Datagram<'_> {
 
 fn sender(mbps: f64) -> (LoadSender, std::sync::Arc<Journal>) {
     let terms = Terms::unsigned(fixed(DOWN, mbps).params, MtuOptions::default());
-    let (steering, journal) =
-        (Steering::Server(RateControl::new(Moment(0), &terms)), Journal::new(&terms.params, true));
+    let steering = Steering::Server(RateControl::new(Moment(0), &terms));
+    let journal = Journal::new(&terms.params, true);
     (LoadSender::new(Moment(0), terms, steering, journal.clone()), journal)
 }
 
 #[test]
 fn a_stall_is_caught_up_for_4_ms_and_what_is_not_sent_uses_no_sequence_number() {
-    let ((mut sender, journal), mut tape) = (sender(100.0), Tape { room: 1000, ..Tape::default() });
+    let (mut sender, journal) = sender(100.0);
+    let mut tape = Tape { room: 1000, ..Tape::default() };
     sender.poll(at(0), &mut tape);
     sender.poll(at(50 * MILLI), &mut tape);
     assert_eq!(tape.sequences.len(), 1 + 41);
@@ -312,7 +316,9 @@ fn impossible_counters_are_marked_and_never_become_a_rate() {
         let (mut sender, journal) = sender(100.0);
         sender.poll(at(0), &mut Tape { room: 1, ..Tape::default() });
         let mut status = Status { sequence: 1, sub_interval: 1, ..Status::default() };
-        (status.saved.datagrams, status.saved.bytes, status.saved.elapsed_us) = (1, 1222, 1_000_000);
+        status.saved.datagrams = 1;
+        status.saved.bytes = 1222;
+        status.saved.elapsed_us = 1_000_000;
         spoil(&mut status);
         sender.receive(&datagram(&status.encode(Dialect::Rfc9946), 204, MILLI)).unwrap();
         let reported = journal.sub_interval(0).unwrap();

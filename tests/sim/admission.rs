@@ -184,15 +184,16 @@ fn holding(ident: u16, active: bool) -> Holding {
 
 #[test]
 fn tests_that_share_an_identifier_and_a_place_are_still_counted_apart() {
-    let (mut ledger, limits) = (Ledger::default(), Limits { tests_per_address: 2, ..Limits::default() });
+    let mut ledger = Ledger::default();
+    let limits = Limits { tests_per_address: 2, ..Limits::default() };
     let outcomes = [1, 2, 3].map(|id| ledger.admit(ConnectionId(id), holding(7, true), &limits));
     assert_eq!(outcomes, [Ok(()), Ok(()), Err(Refusal::TestsPerAddress)]);
 }
 
 #[test]
 fn setups_that_are_never_activated_hold_no_bandwidth_and_few_ports() {
-    let (mut ledger, limits) =
-        (Ledger::default(), Limits { downstream: Some(Rate::mbps(100)), ..Limits::default() });
+    let mut ledger = Ledger::default();
+    let limits = Limits { downstream: Some(Rate::mbps(100)), ..Limits::default() };
     let admitted = (0..500)
         .filter(|&id| ledger.admit(ConnectionId(id), holding(id as u16, false), &limits).is_ok())
         .count();

@@ -152,20 +152,22 @@ fn a_client_bounds_what_a_server_can_make_it_send() {
 
 #[test]
 fn after_10_000_tests_cut_off_at_random_steps_the_server_holds_nothing() {
-    let (mut random, mut policy) =
-        (fastrand::Rng::with_seed(7), Policy { dialects: Dialect::VARIANTS.into(), ..policy() });
-    (policy.limits.downstream, policy.limits.upstream, policy.limits.unstated) =
-        (Some(Rate::mbps(30)), Some(Rate::mbps(30)), Some(Rate::mbps(1)));
-    let (mut world, mut running, mut outcomes) =
-        (World::new(1, policy, DOWN, link(1000)), Vec::new(), std::collections::BTreeSet::new());
+    let mut random = fastrand::Rng::with_seed(7);
+    let mut policy = Policy { dialects: Dialect::VARIANTS.into(), ..policy() };
+    policy.limits.downstream = Some(Rate::mbps(30));
+    policy.limits.upstream = Some(Rate::mbps(30));
+    policy.limits.unstated = Some(Rate::mbps(1));
+    let mut world = World::new(1, policy, DOWN, link(1000));
+    let mut running = Vec::new();
+    let mut outcomes = std::collections::BTreeSet::new();
     let mut all = Vec::new();
     for _ in 0..10_000 {
         let direction = BOTH[random.usize(..2)];
         let mut proposal = with(search(direction), |params| {
             (params.workload, params.duration_s) = (Workload::FixedRow(Row(0)), 1)
         });
-        (proposal.dialect, proposal.bandwidth) =
-            (*random.choice(&Dialect::VARIANTS[2..]).unwrap(), random.u16(0..4));
+        proposal.dialect = *random.choice(&Dialect::VARIANTS[2..]).unwrap();
+        proposal.bandwidth = random.u16(0..4);
         let test = world
             .start(Ipv4Addr::new(192, 0, 2, random.u8(..64)).into(), &vec![proposal; random.usize(1..3)]);
         // Half are cut within the handshake's 20 ms, and the others at any time up to just after the stop.

@@ -131,8 +131,8 @@ fn the_aqm_test_reports_when_the_first_loss_comes() {
         assert_eq!(finding, Finding::NoCriterion);
         evidence.figures
     };
-    let (tail_drop, codel) =
-        (figures(path(10.0, 400.0)), figures(PathModel { aqm: Some(Aqm::default()), ..path(10.0, 400.0) }));
+    let tail_drop = figures(path(10.0, 400.0));
+    let codel = figures(PathModel { aqm: Some(Aqm::default()), ..path(10.0, 400.0) });
     // At twice the bottleneck's rate, a queue fills after twice its size.
     assert_near(tail_drop.packets_before_mark.into(), 800.0, 0.02);
     assert_near(tail_drop.queue_at_mark as f64, 480e6, 0.02);
@@ -150,8 +150,8 @@ fn over_1000_seeds_the_error_rates_agree_with_alpha_and_beta() {
         };
         (0..1000).filter(|&seed| run(seed).0 == wrong).count() as f64 / 1000.0
     };
-    let (alpha, beta) =
-        (share_of(Finding::RunLengthTooShort, 1.0 / 363.0), share_of(Finding::Met, 4.0 / 363.0));
+    let alpha = share_of(Finding::RunLengthTooShort, 1.0 / 363.0);
+    let beta = share_of(Finding::Met, 4.0 / 363.0);
     println!("alpha {alpha}, beta {beta}");
     // Wald's bounds are upper ones: a whole mark overshoots the rejection line. Three standard errors are 0.021.
     assert!((0.02..0.071).contains(&alpha) && (0.029..0.071).contains(&beta), "alpha {alpha}, beta {beta}");
@@ -242,7 +242,8 @@ fn a_server_runs_them_only_for_operators_and_within_its_limits() {
 fn a_scan_keeps_to_the_servers_rate_limit_in_both_directions() {
     for direction in BOTH {
         let mut world = world(direction, path(1000.0, 1000.0));
-        (world.gate.policy.limits.max_rate, world.gate.policy.limits.max_duration_s) = (Rate::mbps(5), 10);
+        world.gate.policy.limits.max_rate = Rate::mbps(5);
+        world.gate.policy.limits.max_duration_s = 10;
         world.run(&[proposal(direction, &target(), Test::SlowstartAqm)]).unwrap();
         assert_near(Rate::of(world.injected(direction).offered * 1500, 10 * SECOND).as_mbps(), 5.0, 0.02);
     }

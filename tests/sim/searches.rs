@@ -95,7 +95,8 @@ fn a_two_phase_test_holds_its_start_or_row_0() {
                     .unwrap(),
             )
         };
-        let (searched, fixed) = (run(starting_at(20)), run(Workload::FixedRow(Row(20))));
+        let searched = run(starting_at(20));
+        let fixed = run(Workload::FixedRow(Row(20)));
         assert_eq!(searched[..2], [20.0; 2]);
         assert_near(searched[3], 100.0, 0.03);
         assert!(fixed[1] < 0.2 && fixed[3] == 20.0, "{fixed:?}");

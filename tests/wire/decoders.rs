@@ -110,7 +110,8 @@ fn exercise<'a>(session: &mut dyn Session, datagrams: impl Iterator<Item = &'a [
 
 /// A handshake in which `tamper` may replace the Activation Request and the Response.
 fn handshake(direction: Direction, tamper: Option<&[u8]>) -> (Option<Box<dyn Session>>, Option<Agreement>) {
-    let (mut gate, (mut client, setup)) = (open_gate(), begin(direction));
+    let mut gate = open_gate();
+    let (mut client, setup) = begin(direction);
     let Outcome::Accepted(admitted) = gate.on_setup(request(&setup), |_| Some(1)) else { panic!("refused") };
     let Ok(Progress::Activate { request: activation, .. }) = client.receive(START, &admitted.response) else {
         panic!("not activated")

@@ -83,7 +83,8 @@ fn pnet_finds_our_headers_and_checksums_right() {
         };
         let template =
             Template::new(&LinkHeader { source: [2; 6], destination: [4; 6], vlan }, &flow).unwrap();
-        let (payload, mut head) = (Vec::from_iter((0..len).map(|index| index as u8)), [0xEE; HEAD_LEN]);
+        let payload = Vec::from_iter((0..len).map(|index| index as u8));
+        let mut head = [0xEE; HEAD_LEN];
         template.write(&mut head, len, checksum::sum(&payload));
         let bytes = [&head[..template.headers_len()], &payload].concat();
 

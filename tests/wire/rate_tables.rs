@@ -13,8 +13,8 @@ fn every_row_of_the_four_standard_tables_is_reproduced() {
         ("no-jumbo", false, false),
         ("no-jumbo-traditional", false, true),
     ] {
-        let (options, table) =
-            (MtuOptions { jumbo, traditional }, crate::vector(&format!("rate-tables/{name}.csv")));
+        let options = MtuOptions { jumbo, traditional };
+        let table = crate::vector(&format!("rate-tables/{name}.csv"));
         assert_eq!(table.lines().count(), 1154);
         for (row, line) in table.lines().skip(1).enumerate() {
             let shaped =

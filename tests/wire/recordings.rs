@@ -79,7 +79,8 @@ fn every_recording_verifies_and_encodes_to_the_same_bytes() {
             if (line.kind.as_str(), line.sender) == ("setup", Side::Client) {
                 claim = Some(Claim::of_setup(&line.bytes).unwrap());
             }
-            let (claim, mut recorded) = (claim.as_ref().unwrap(), line.bytes.clone());
+            let claim = claim.as_ref().unwrap();
+            let mut recorded = line.bytes.clone();
             assert_eq!(claim.dialect, dialect);
             let ours = match line.kind.as_str() {
                 "setup" => reseal::<Setup>(line, claim, checksums),

@@ -85,7 +85,8 @@ fn with_each_bit_changed(pdu: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 
 /// A connection that waits for its Activation Request, and that request.
 fn set_up(dialect: Dialect, mode: AuthMode) -> (Gate, ConnectionId, Box<PduBytes>) {
-    let (mut gate, (mut client, setup)) = (gate(key()), client(dialect, mode, Some(key()), 0));
+    let mut gate = gate(key());
+    let (mut client, setup) = client(dialect, mode, Some(key()), 0);
     let Outcome::Accepted(admitted) = gate.on_setup(request(&setup), |_| Some(1)) else {
         panic!("{dialect} {mode:?} was refused")
     };
@@ -120,7 +121,8 @@ fn mode_3_matches_bytes_made_with_openssl() {
         assert_eq!(hex::encode(&*envelope.seal(pdu, TIME)), expected, "{name}");
         assert_eq!(envelope.open(&hex::decode(expected).unwrap(), TIME), Ok(pdu), "{name}");
     }
-    let (version, membership) = (20, MEMBER);
+    let version = 20;
+    let membership = MEMBER;
     check(
         "setup",
         Setup { version, membership, command: 1, max_bandwidth: 100, modifiers: 1, ..Setup::default() },
@@ -142,7 +144,8 @@ fn mode_3_matches_bytes_made_with_openssl() {
 #[test]
 fn any_changed_bit_of_a_setup_request_gets_silence() {
     for (dialect, mode) in MODES {
-        let (mut gate, (_, setup)) = (gate(key()), client(dialect, mode, Some(key()), 0));
+        let mut gate = gate(key());
+        let (_, setup) = client(dialect, mode, Some(key()), 0);
         for changed in with_each_bit_changed(&setup) {
             silently_dropped(gate.on_setup(request(&changed), |_| Some(1)));
         }
@@ -195,7 +198,8 @@ fn a_time_outside_the_window_is_refused_and_the_client_learns_why() {
 fn a_replayed_setup_request_gets_silence_for_as_long_as_its_time_is_good() {
     for (dialect, mode) in MODES {
         let window = i64::from(dialect.time_window());
-        let (mut gate, (_, setup)) = (gate(key()), client(dialect, mode, Some(key()), window));
+        let mut gate = gate(key());
+        let (_, setup) = client(dialect, mode, Some(key()), window);
         assert!(matches!(gate.on_setup(request(&setup), |_| Some(1)), Outcome::Accepted(_)));
         let last_moment = Request { now: NOW + 2 * window as u64 * SECOND, ..request(&setup) };
         gate.expire(last_moment.now);
@@ -250,7 +254,8 @@ fn modes_2_and_3_take_no_changed_foreign_stale_or_repeated_status_pdu() {
                 Envelope::keyed(dialect, Side::Client, mode, 0, &Secret::new(secret).unwrap(), TIME);
             envelope.seal(Status { sequence, ..Status::default() }, time)
         };
-        let (session, good) = (grant.session.as_mut(), sealed(b"sixteen-byte-key", 1, TIME));
+        let session = grant.session.as_mut();
+        let good = sealed(b"sixteen-byte-key", 1, TIME);
         assert!(with_each_bit_changed(&good).all(|changed| offer(session, &changed).is_err()));
         assert_eq!(offer(session, &sealed(b"sixteen-byte-kez", 1, TIME)), Err(Reject::Digest));
         assert_eq!(offer(session, &sealed(b"sixteen-byte-key", 1, TIME - 151)), Err(Reject::StaleTime));
@@ -280,9 +285,8 @@ fn a_client_takes_no_changed_setup_response() {
 
 #[test]
 fn a_mode_below_the_keys_lowest_is_refused() {
-    let (mut gate, setup) = (gate(Key { min_mode: AuthMode::ControlAndStatus, ..key() }), |mode| {
-        client(Dialect::Rfc9946, mode, Some(key()), 0).1
-    });
+    let mut gate = gate(Key { min_mode: AuthMode::ControlAndStatus, ..key() });
+    let setup = |mode| client(Dialect::Rfc9946, mode, Some(key()), 0).1;
     assert!(matches!(
         gate.on_setup(request(&setup(AuthMode::Control)), |_| Some(1)),
         Outcome::Refused { refusal: Refusal::AuthMode, .. }
@@ -295,10 +299,8 @@ fn a_mode_below_the_keys_lowest_is_refused() {
 
 #[test]
 fn keyed_and_open_ends_do_not_mix_and_only_troubleshooting_says_so() {
-    let (open_setup, keyed_setup) = (
-        client(Dialect::Rfc9946, AuthMode::Open, None, 0).1,
-        client(Dialect::Rfc9946, AuthMode::Control, Some(key()), 0).1,
-    );
+    let open_setup = client(Dialect::Rfc9946, AuthMode::Open, None, 0).1;
+    let keyed_setup = client(Dialect::Rfc9946, AuthMode::Control, Some(key()), 0).1;
     for (mut gate, setup, code) in
         [(gate(key()), open_setup, 5), (Gate::new(Policy::default()), keyed_setup, 4)]
     {
@@ -314,8 +316,8 @@ fn keyed_and_open_ends_do_not_mix_and_only_troubleshooting_says_so() {
 
 #[test]
 fn without_keys_an_unproven_address_gets_one_reply_of_the_requests_size() {
-    let (mut gate, setup) =
-        (Gate::new(Policy::default()), client(Dialect::Rfc9946, AuthMode::Open, None, 0).1);
+    let mut gate = Gate::new(Policy::default());
+    let setup = client(Dialect::Rfc9946, AuthMode::Open, None, 0).1;
     let Outcome::Accepted(admitted) = gate.on_setup(request(&setup), |_| Some(1)) else { panic!("refused") };
     assert_eq!((admitted.response.len(), admitted.null), (setup.len(), None));
     assert!(matches!(

@@ -88,7 +88,8 @@ impl FastSearch {
 
     pub fn back_off(&mut self, now: Moment) {
         self.set_rate((self.rate * 0.8).min(self.rate - 1e6));
-        (self.step, self.stale_until) = (FIRST_PROBE, now + self.lag());
+        self.step = FIRST_PROBE;
+        self.stale_until = now + self.lag();
     }
 
     pub fn on_feedback(&mut self, now: Moment, feedback: &Feedback) {
@@ -100,8 +101,8 @@ impl FastSearch {
         let delivered = self.delivered(feedback);
         self.best_delivered = self.best_delivered.max(delivered);
         self.floor_ms = self.floor_ms.min(millis(feedback.delay.min()));
-        let (least, mean) =
-            (millis(feedback.delay.min()) - self.floor_ms, millis(feedback.delay.mean()) - self.floor_ms);
+        let least = millis(feedback.delay.min()) - self.floor_ms;
+        let mean = millis(feedback.delay.mean()) - self.floor_ms;
         let loss = ratio(feedback.errors, feedback.errors + feedback.datagrams);
         let lossy =
             (feedback.errors > self.error_thresh && loss > 0.004) || (feedback.errors >= 3 && loss > 0.05);
@@ -114,7 +115,8 @@ impl FastSearch {
     }
 
     fn grow(&mut self, now: Moment, queue_ms: f64) {
-        (self.was_full, self.draining) = (false, None);
+        self.was_full = false;
+        self.draining = None;
         if now < self.stale_until {
             return;
         }
@@ -132,7 +134,8 @@ impl FastSearch {
     }
 
     fn settle(&mut self, now: Moment, feedback: &Feedback, queue_ms: f64, overflowing: bool) {
-        let (delivered, elapsed) = (self.delivered(feedback), seconds(feedback.elapsed));
+        let delivered = self.delivered(feedback);
+        let elapsed = seconds(feedback.elapsed);
         let noise = 0.02 + 3.0 / feedback.datagrams as f64;
         let changed = (delivered * self.full_seconds - self.full_bits).abs() > noise * self.full_bits;
         let keep = if changed { 0.0 } else { 0.85 };

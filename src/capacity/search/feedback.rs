@@ -32,7 +32,8 @@ pub struct Feedback {
 impl Feedback {
     pub fn new(status: &Status, terms: &Terms) -> Self {
         let params = &terms.params;
-        let (datagrams, delay) = (u64::from(status.trial_datagrams), Spread::from_wire(&status.delay));
+        let datagrams = u64::from(status.trial_datagrams);
+        let delay = Spread::from_wire(&status.delay);
         let misordered = u64::from(status.errors.reordered) + u64::from(status.errors.duplicated);
         let errors = u64::from(status.errors.lost) + if params.ignore_reordering { 0 } else { misordered };
         let marked = params.ce_thresh > 0

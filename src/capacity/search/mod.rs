@@ -34,7 +34,8 @@ pub struct RateControl {
 
 impl RateControl {
     pub fn new(now: Moment, terms: &Terms) -> Self {
-        let (params, ceiling) = (&terms.params, terms.ceiling);
+        let params = &terms.params;
+        let ceiling = terms.ceiling;
         let start = match params.workload {
             Workload::Search { start: Some(row) } => terms.options.named_rate(row).min(ceiling),
             _ => Rate(0),

@@ -98,7 +98,8 @@ impl StandardSearch {
         let Some(doubling) = self.doubling.as_mut().filter(|_| row != from) else { return };
         doubling.single_steps += 1;
         if doubling.single_steps >= doubling.retry_after {
-            (self.strikes, doubling.single_steps) = (0, 0);
+            self.strikes = 0;
+            doubling.single_steps = 0;
             doubling.retry_after += if row > from { RETRY_STEPS } else { 0 };
         }
     }

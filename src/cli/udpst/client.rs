@@ -49,7 +49,8 @@ fn params(flags: &Flags) -> Result<TestParams> {
         ce_thresh: flags.ce_thresh.unwrap_or(0),
         held_sub_intervals: flags.bimodal.filter(|bimodal| bimodal.held).map_or(0, |bimodal| bimodal.count),
     };
-    let (count, trial) = (params.sub_interval_count(), u32::from(flags.trial));
+    let count = params.sub_interval_count();
+    let trial = u32::from(flags.trial);
     ensure!(count > 0, "-P must not be longer than -t");
     ensure!(
         flags.sub_interval >= 2 * trial && flags.sub_interval.is_multiple_of(trial),
@@ -95,17 +96,16 @@ fn order(flags: &Flags, key: Option<Key>) -> Result<Order> {
 
 /// Fills in the name's `%` times, and those of its `#` fields that are known before the test.
 fn create_trace(pattern: &str, flags: &Flags, order: &Order) -> Result<TraceWriter> {
-    let (mut name, every_packet) = (pattern.trim_start_matches('+').to_owned(), pattern.starts_with('+'));
+    let mut name = pattern.trim_start_matches('+').to_owned();
+    let every_packet = pattern.starts_with('+');
     let now = jiff::ZonedDateTime::new(
         jiff::Timestamp::from_nanosecond(clock::wall_time().0.into())?,
         jiff::tz::TimeZone::system(),
     );
     name = jiff::fmt::strtime::format(&name, &now)?;
-    let (count, port, interface) = (
-        order.flows.to_string(),
-        flags.port.to_string(),
-        flags.watched_interface.as_deref().unwrap_or_default(),
-    );
+    let count = order.flows.to_string();
+    let port = flags.port.to_string();
+    let interface = flags.watched_interface.as_deref().unwrap_or_default();
     for (field, value) in [
         ("#M", "C"),
         ("#D", "D"),
@@ -151,10 +151,9 @@ impl Watcher for Lines<'_> {
 }
 
 fn print_json(report: &Report, layout: JsonLayout, intervals: bool) -> Result<()> {
-    let (document, mut bytes) = (
-        json::render(report, Detail { brief: layout == JsonLayout::Jsonb, intervals, our_keys: false }),
-        Vec::new(),
-    );
+    let document =
+        json::render(report, Detail { brief: layout == JsonLayout::Jsonb, intervals, our_keys: false });
+    let mut bytes = Vec::new();
     match layout {
         JsonLayout::Jsonf => document
             .serialize(&mut Serializer::with_formatter(&mut bytes, PrettyFormatter::with_indent(b"\t")))?,
@@ -187,8 +186,8 @@ pub fn run(flags: &Flags) -> Outcome {
         .collect::<Result<_, _>>();
     let resolved = resolved.map(|hosts| order.hosts = hosts);
 
-    let (direction, columns) =
-        (order.proposal.params.direction, Columns { loss_ratio: flags.loss_ratio, ce_marks: false });
+    let direction = order.proposal.params.direction;
+    let columns = Columns { loss_ratio: flags.loss_ratio, ce_marks: false };
     let mut lines = Lines { flags, order: &order, columns, written: Ok(()) };
     lines.print(&udpst_text::banner(false, flags.options()));
     let report = match resolved {

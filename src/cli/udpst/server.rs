@@ -27,8 +27,8 @@ use crate::units::Rate;
 use crate::wire::dialect::Dialect;
 
 fn policy(flags: &Flags) -> Result<Policy, Failure> {
-    let (defaults, budget) =
-        (Limits::default(), Some(Rate::mbps(flags.bandwidth.into())).filter(|budget| budget.0 > 0));
+    let defaults = Limits::default();
+    let budget = Some(Rate::mbps(flags.bandwidth.into())).filter(|budget| budget.0 > 0);
     let limits = Limits {
         tests_per_address: defaults.max_connections,
         downstream: budget,

@@ -78,7 +78,6 @@ impl<R: Rings> Worker<R> {
         interface_bit: u64,
         rings: Vec<R>,
     ) -> std::io::Result<Self> {
-        let (random_payload, send_buffer, buffers) = Default::default();
         let table = FlowTable::new(now, exchange.clone(), index, interface_bit)?;
         let queues = rings.into_iter().map(Queue::new).collect();
         Ok(Self {
@@ -89,9 +88,9 @@ impl<R: Rings> Worker<R> {
             nic_clock: None,
             settled: now,
             napping: false,
-            random_payload,
-            send_buffer,
-            buffers,
+            random_payload: Default::default(),
+            send_buffer: Default::default(),
+            buffers: Default::default(),
         })
     }
 
@@ -191,7 +190,9 @@ impl<R: Rings> Worker<R> {
     }
 
     fn read_frames(&mut self, now: Moment, mailbox: &Mailbox) -> Intake {
-        let (mut intake, table, counters) = (Intake::default(), &mut self.table, &mailbox.counters);
+        let mut intake = Intake::default();
+        let table = &mut self.table;
+        let counters = &mailbox.counters;
         for _ in 0..mailbox.forwarded.len() {
             let Some(forwarded) = mailbox.forwarded.pop() else { break };
             let head = forwarded.head.get(..forwarded.arrival.len as usize).unwrap_or(&forwarded.head);
@@ -237,12 +238,14 @@ impl<R: Rings> Worker<R> {
 
     /// Runs the flows that are due, in turn. Says whether a full ring cut that short.
     fn run_sessions(&mut self, now: Now, counters: &WorkerCounters) -> bool {
-        let (mut total, mut ring_full) = (Output::default(), false);
+        let mut total = Output::default();
+        let mut ring_full = false;
         for _ in 0..POLL_BUDGET {
             let Some(slot) = self.table.wheel.pop() else { break };
             self.table.prefetch_next();
             let Some(flow) = self.table.flows[slot].as_deref_mut() else { continue };
-            let (random_payload, output) = (&mut self.random_payload, Output::default());
+            let random_payload = &mut self.random_payload;
+            let output = Output::default();
             let (deadline, output) = match (&mut flow.link, self.queues.len()) {
                 (Link::Frames(template), count @ 1..) => {
                     // Always the same queue, or the flow would reorder itself.

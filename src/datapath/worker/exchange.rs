@@ -91,7 +91,8 @@ fn pack(token: Token, owner: u16) -> u32 {
 impl Exchange {
     pub fn new(workers: usize) -> io::Result<Self> {
         let mailbox = |_| {
-            let (commands, forwarded) = (ArrayQueue::new(COMMANDS), ArrayQueue::new(FORWARDED));
+            let commands = ArrayQueue::new(COMMANDS);
+            let forwarded = ArrayQueue::new(FORWARDED);
             Ok(Mailbox { commands, forwarded, bell: Bell::new()?, counters: WorkerCounters::default() })
         };
         Ok(Self {
@@ -104,7 +105,8 @@ impl Exchange {
     }
 
     pub fn park(&self, flow: Box<Flow>, placement: Placement) {
-        let (slot, unclaimed) = (&self.slots[flow.token.slot()], pack(flow.token, UNCLAIMED));
+        let slot = &self.slots[flow.token.slot()];
+        let unclaimed = pack(flow.token, UNCLAIMED);
         slot.home.store(placement.home, Relaxed);
         slot.egress.store(placement.claimable_by, Relaxed);
         slot.parked.store(Some(flow));
@@ -114,7 +116,8 @@ impl Exchange {
     /// The flow's owner, which is settled now if it was not. `None` for a flow that has ended.
     /// `claimant` is a worker that has a packet of the flow, and its interface's bit.
     pub fn owner(&self, token: Token, claimant: Option<(u16, u64)>) -> Option<u16> {
-        let (slot, unclaimed) = (&self.slots[token.slot()], pack(token, UNCLAIMED));
+        let slot = &self.slots[token.slot()];
+        let unclaimed = pack(token, UNCLAIMED);
         let mut packed = slot.owner.load(Acquire);
         if packed == unclaimed {
             let claimant = claimant.filter(|(_, interface)| slot.egress.load(Relaxed) & interface != 0);

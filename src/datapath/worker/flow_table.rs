@@ -127,7 +127,8 @@ impl FlowTable {
         if owner == self.claimant.0 {
             return self.adopt(arrival.token);
         }
-        let (mut head, len) = ([0; MAX_PDU_LEN], payload.len().min(MAX_PDU_LEN));
+        let mut head = [0; MAX_PDU_LEN];
+        let len = payload.len().min(MAX_PDU_LEN);
         head[..len].copy_from_slice(&payload[..len]);
         // If there is no room, the owner sees a gap in the numbers and counts a drop of our host's.
         let _ = self.exchange.mailboxes[usize::from(owner)].forwarded.push(Forwarded { arrival, head });

@@ -22,7 +22,8 @@ pub struct RandomPayload {
 
 impl Default for RandomPayload {
     fn default() -> Self {
-        let (mut bytes, mut random) = (vec![0; Self::LEN + (1 << 16)], fastrand::Rng::new());
+        let mut bytes = vec![0; Self::LEN + (1 << 16)];
+        let mut random = fastrand::Rng::new();
         random.fill(&mut bytes);
         Self { bytes, random }
     }
@@ -87,7 +88,8 @@ fn queue_packet(rings: &mut impl Rings, len: usize, head: &[u8], tail: &[u8]) ->
             for part in &mut parts {
                 let (now, later) = part.split_at(part.len().min(frame_len - written));
                 frame.bytes[written..][..now.len()].copy_from_slice(now);
-                (written, *part) = (written + now.len(), later);
+                written += now.len();
+                *part = later;
             }
             frame.bytes[written..usize::from(*frame.dirty).max(HEAD_LEN).max(written)].fill(0);
             *frame.dirty = if written > HEAD_LEN { written as u16 } else { 0 };
@@ -105,7 +107,8 @@ impl<R: Rings> FrameWriter<'_, R> {
         } else {
             0
         });
-        let (mut head, headers_len) = ([0; HEAD_LEN], self.template.headers_len());
+        let mut head = [0; HEAD_LEN];
+        let headers_len = self.template.headers_len();
         let filler_sum = summing::checksum_sum(filler);
         self.template.write_load(&mut head, burst, index, filler_sum);
         queue_packet(self.rings, headers_len + burst.payload_len(), &head[..headers_len + HEADER_LEN], filler)
@@ -135,7 +138,8 @@ impl<R: Rings> Outlet for FrameWriter<'_, R> {
     }
 
     fn send(&mut self, pdu: &[u8]) -> bool {
-        let (mut head, headers_len) = ([0; HEAD_LEN], self.template.headers_len());
+        let mut head = [0; HEAD_LEN];
+        let headers_len = self.template.headers_len();
         self.template.write(&mut head, pdu.len(), checksum::sum(pdu));
         let queued = queue_packet(self.rings, headers_len + pdu.len(), &head[..headers_len], pdu);
         self.output.note(1, queued.into(), pdu.len()) == 1

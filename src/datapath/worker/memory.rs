@@ -39,7 +39,8 @@ fn oldest(ring: &VecDeque<Descriptor>, count: usize) -> [&[Descriptor]; 2] {
 
 impl MemoryRings {
     pub fn new(options: XskOptions) -> Self {
-        let (rx_frames, tx_frames) = (options.receive_frames(), options.ring_size / 2);
+        let rx_frames = options.receive_frames();
+        let tx_frames = options.ring_size / 2;
         let pool = vec![0; options.pool_bytes() as usize + 4096];
         // Each frame starts on a page or half of one.
         let base = (pool.as_ptr().align_offset(4096) + HEADROOM) as u32;
@@ -103,7 +104,8 @@ impl Rings for MemoryRings {
 
     #[inline]
     fn queue(&mut self, count: usize, len: usize, continued: bool, mut fill: impl FnMut(TxFrame<'_>)) {
-        let (frame_len, kept) = (self.frame_len(), self.free.len().saturating_sub(count));
+        let frame_len = self.frame_len();
+        let kept = self.free.len().saturating_sub(count);
         for &address in &self.free[kept..] {
             let dirty = &mut self.dirty[address as usize >> self.frame_size.trailing_zeros()];
             fill(TxFrame { bytes: &mut self.pool[place(address, frame_len)], dirty });

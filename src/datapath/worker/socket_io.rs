@@ -107,7 +107,8 @@ pub fn read(
     window: &StampWindow,
     counters: &WorkerCounters,
 ) -> Drained {
-    let (mut drained, mut last) = (Drained::default(), now);
+    let mut drained = Drained::default();
+    let mut last = now;
     let messages = buffers.receive(&link.socket, |message| {
         let (arrived, source) = window.arrival(message.stamp, now);
         link.merges |= message.segment.is_some();
@@ -115,7 +116,8 @@ pub fn read(
         counters.receive_drops.add(overflows.into());
         let mut dropped = overflows.saturating_mul(if link.merges { MAX_SEGMENTS as u32 } else { 1 });
         for payload in message.bytes.chunks(message.segment.unwrap_or(usize::MAX).max(1)) {
-            let (len, dropped_before) = (payload.len() as u32, std::mem::take(&mut dropped));
+            let len = payload.len() as u32;
+            let dropped_before = std::mem::take(&mut dropped);
             drained.wake |= inlet.deliver(
                 &Datagram { payload, len, arrived, ecn: message.tos & ECN_CE, dropped_before },
                 source,
@@ -135,7 +137,8 @@ mod tests {
 
     #[test]
     fn a_stamp_from_before_a_step_of_the_wall_clock_is_not_believed() {
-        let (now, wall) = (Moment(100 * SECOND), 1_800_000_000 * SECOND);
+        let now = Moment(100 * SECOND);
+        let wall = 1_800_000_000 * SECOND;
         let window = StampWindow {
             earliest: now.before(SECOND),
             latest: now + SECOND,

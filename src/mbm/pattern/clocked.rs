@@ -25,16 +25,15 @@ pub struct Clocked {
 
 impl Clocked {
     pub fn new(spec: Spec) -> Self {
-        let (due, stretch_end) = Default::default();
         Self {
             spec,
             burst_due: None,
             sent_of_burst: 0,
-            due,
+            due: Default::default(),
             group_headway: 0,
             slipped: 0,
             least_queue: [0; 2],
-            stretch_end,
+            stretch_end: Default::default(),
         }
     }
 
@@ -46,7 +45,8 @@ impl Clocked {
 impl Stream for Clocked {
     fn want(&mut self, now: Moment, flight: &Flight) -> Want {
         if self.burst_due.is_none() {
-            (self.burst_due, self.due) = (Some(now), now);
+            self.burst_due = Some(now);
+            self.due = now;
         }
         // Timers round up to a tick. Within a slowstart burst early is harmless and late is not.
         let within_burst = self.sent_of_burst > 0;
@@ -59,7 +59,8 @@ impl Stream for Clocked {
         if late > PUNCTUAL {
             // A burst with a hole in it tests nothing, so all of its time counts as slipped.
             self.slipped += if within_burst { late.max(headway) } else { late };
-            (self.burst_due, self.due) = (self.burst_due.map(|due| due + late), now);
+            self.burst_due = self.burst_due.map(|due| due + late);
+            self.due = now;
         }
         let mut packets = burst - self.sent_of_burst;
         if self.spec.test == Test::Slowstart {
@@ -74,7 +75,8 @@ impl Stream for Clocked {
         self.sent_of_burst += packets;
         if self.sent_of_burst >= burst {
             self.burst_due = self.burst_due.map(|due| due + headway);
-            (self.sent_of_burst, self.due) = (0, self.burst_due.unwrap_or(self.due));
+            self.sent_of_burst = 0;
+            self.due = self.burst_due.unwrap_or(self.due);
         } else if packets > 0 && self.sent_of_burst.is_multiple_of(SLOWSTART_GROUP) {
             self.due += self.group_headway;
         }

@@ -59,7 +59,8 @@ impl Stream for Overload {
     }
 
     fn judge(&mut self, now: Moment, flight: &Flight) -> Option<Finding> {
-        let (marks, totals) = (flight.ack.transfer.marks(), &mut self.totals);
+        let marks = flight.ack.transfer.marks();
+        let totals = &mut self.totals;
         match self.phase {
             Phase::Loading { first, marks_before, .. } if flight.ack.last_mark > first => {
                 totals.packets_before_mark =

@@ -37,8 +37,15 @@ pub struct Scan {
 
 impl Scan {
     pub fn new(spec: Spec) -> Self {
-        let (step, figures) = Default::default();
-        Self { spec, step, best_power: 0.0, queue: 0, steps_over_limit: 0, first_mark: None, figures }
+        Self {
+            spec,
+            step: Default::default(),
+            best_power: 0.0,
+            queue: 0,
+            steps_over_limit: 0,
+            first_mark: None,
+            figures: Default::default(),
+        }
     }
 
     /// The window starts at one, and grows by one for every two target windows of packets.
@@ -60,7 +67,8 @@ impl Scan {
         // Power is rate over RTT, and the rate is the window over RTT.
         let power = f64::from(window) / (rtt as f64).powi(2);
         if power > self.best_power {
-            (self.best_power, self.figures.onset_window) = (power, window);
+            self.best_power = power;
+            self.figures.onset_window = window;
         }
         self.queue = rtt.saturating_sub(flight.rtt_min);
         self.figures.queue_at_mark = self.queue;
@@ -122,7 +130,8 @@ impl Stream for Scan {
             self.first_mark = Some(FirstMark { sequence, window: self.window_at(sequence) });
         }
         let run = self.run_to(self.first_mark.map_or(flight.ack.highest, |mark| mark.sequence), flight);
-        let (persistent, long_enough) = (self.steps_over_limit >= PERSISTENCE, run > self.spec.run_length);
+        let persistent = self.steps_over_limit >= PERSISTENCE;
+        let long_enough = run > self.spec.run_length;
         match (self.spec.test, self.first_mark) {
             (Test::CongestionAvoidance, Some(_)) => {
                 Some(if long_enough { Finding::Met } else { Finding::LossTooEarly })

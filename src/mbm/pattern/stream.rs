@@ -22,7 +22,8 @@ impl Flight {
     pub fn acknowledge(&mut self, ack: Ack, rtt: Nanos) {
         self.advanced = ack.highest > self.ack.highest;
         if self.advanced {
-            (self.rtt, self.rtt_min) = (rtt, if self.ack.highest == 0 { rtt } else { self.rtt_min.min(rtt) });
+            self.rtt = rtt;
+            self.rtt_min = if self.ack.highest == 0 { rtt } else { self.rtt_min.min(rtt) };
         }
         self.ack = ack;
     }

@@ -20,7 +20,8 @@ pub fn parse(frame: &[u8], sum: impl Fn(&[u8]) -> u64) -> Result<UdpFrame<'_>, R
     let mut ether_type = EtherType(u16::from_be_bytes([ethernet[12], ethernet[13]]));
     if ether_type == EtherType::VLAN_TAGGED_FRAME {
         let (tag, rest) = packet.split_first_chunk::<VLAN_LEN>().ok_or(Reject::Malformed)?;
-        (ether_type, packet) = (EtherType(u16::from_be_bytes([tag[2], tag[3]])), rest);
+        ether_type = EtherType(u16::from_be_bytes([tag[2], tag[3]]));
+        packet = rest;
     }
     let ip = match ether_type {
         EtherType::IPV4 => parse_ipv4(packet)?,

@@ -79,9 +79,11 @@ impl Template {
             };
             bytes.extend(tag.to_bytes());
         }
-        let (source_port, destination_port) = (flow.local.port(), flow.remote.port());
+        let source_port = flow.local.port();
+        let destination_port = flow.remote.port();
         let udp = UdpHeader { source_port, destination_port, length: 0, checksum: 0 }.to_bytes();
-        let (ip_at, udp_at) = (bytes.len() as u8, (bytes.len() + ip.len()) as u8);
+        let ip_at = bytes.len() as u8;
+        let udp_at = (bytes.len() + ip.len()) as u8;
         bytes.extend(ip.iter().chain(&udp));
         bytes.resize(HEAD_LEN, 0);
         Some(Self {
@@ -114,7 +116,8 @@ impl Template {
     pub fn write(&self, head: &mut [u8; HEAD_LEN], payload_len: usize, payload_sum: u64) {
         *head = self.head;
         let mut put = |at: usize, value: u16| head[at..at + 2].copy_from_slice(&value.to_be_bytes());
-        let (ip, udp) = (self.ip_at(), self.udp_at());
+        let ip = self.ip_at();
+        let udp = self.udp_at();
         let udp_len = (UDP_LEN + payload_len) as u16;
         if udp == ip + IPV4_LEN {
             let total_len = udp_len.wrapping_add(IPV4_LEN as u16);
@@ -150,8 +153,8 @@ impl Template {
         let load_at = self.headers_len();
         // A header with its own checksum always has the same sum, so then the UDP checksum stays as it is.
         let checksum_at = if burst.style.header_checksum { load_at + load::CHECKSUM_AT } else { load_at - 2 };
-        let (first, checksum) =
-            (burst.first_sequence(), u16::from_be_bytes([head[checksum_at], head[checksum_at + 1]]));
+        let first = burst.first_sequence();
+        let checksum = u16::from_be_bytes([head[checksum_at], head[checksum_at + 1]]);
         // RFC 1624: adding a complement takes a value out of the sum.
         let other_sum = u64::from(!checksum) + u64::from(!first);
         Stencil { head, first, other_sum, sequence_at: load_at + load::SEQUENCE_AT, checksum_at }
