@@ -39,7 +39,7 @@ bench-search:
 
 soak:
 	scripts/need build lab
-	cargo bench --locked --bench soak $(AS_ROOT)
+	cargo bench --locked --bench serving $(AS_ROOT) -- soak
 
 fuzz:
 	scripts/need build

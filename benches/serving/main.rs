@@ -1,7 +1,7 @@
 //! Runs 5,000 short tests of every kind against one server on XDP, kills a tenth of them, and checks that
 //! the server ends as it began.
 
-#[path = "../tests/support/mod.rs"]
+#[path = "../../tests/support/mod.rs"]
 mod support;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
