@@ -1,6 +1,6 @@
 //! One-way delay variation and round-trip time, from the stamps in Load PDUs.
 
-use crate::session::journal::{Minima, RoundTrip};
+use crate::session::records::{Minima, RoundTrip};
 use crate::units::{MILLI, Nanos, WallTime};
 use crate::wire::load::{Load, Stamp};
 

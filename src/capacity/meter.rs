@@ -1,7 +1,8 @@
 //! Sorts what arrives into trial intervals and sub-intervals, by arrival stamp.
 
-use crate::session::journal::{Journal, Minima, SubInterval};
+use crate::session::journal::Journal;
 use crate::session::params::TestParams;
+use crate::session::records::{Minima, SubInterval};
 use crate::session::sequence::Order;
 use crate::session::tally::Tally;
 use crate::units::{Moment, Nanos};

@@ -1,8 +1,9 @@
 //! The sub-intervals that a receiver reports in its Status PDUs, checked before they are believed.
 
 use super::effort::Effort;
-use crate::session::journal::{Journal, Minima, SubInterval};
+use crate::session::journal::Journal;
 use crate::session::params::Terms;
+use crate::session::records::{Minima, SubInterval};
 use crate::session::tally::{Spread, Tally, from_millis};
 use crate::units::{MICRO, MILLI, Moment, Nanos, Rate};
 use crate::wire::status::Status;

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use crate::session::journal::TraceRecord;
+use crate::session::records::TraceRecord;
 use crate::session::tally::whole_millis;
 use crate::units::{MICRO, MILLI, SECOND, WallTime};
 

@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::session::ending::Ending;
-use crate::session::journal::{Incidents, Journal, Minima, SubInterval};
+use crate::session::journal::Journal;
 use crate::session::params::{Terms, TestParams};
 use crate::session::rate_table::MtuOptions;
+use crate::session::records::{Incidents, Minima, SubInterval};
 use crate::session::tally::Tally;
 use crate::units::{MILLI, Moment, Nanos, Rate, WallClock, WallTime, ratio};
 

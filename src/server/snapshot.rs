@@ -12,8 +12,8 @@ use crate::datapath::Datapath;
 use crate::datapath::worker::counters::{Counter, WorkerCounters};
 use crate::result::verdict::Limit;
 use crate::session::ending::Ending;
-use crate::session::journal::Incidents;
 use crate::session::params::Direction;
+use crate::session::records::Incidents;
 use crate::units::{Nanos, SECOND, seconds};
 use crate::wire::Reject;
 

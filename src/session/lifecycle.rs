@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::ending::{Ending, STOP_DELAY};
-use super::journal::{Conclusion, Incidents, Journal};
+use super::journal::Journal;
 use super::params::Terms;
+use super::records::{Conclusion, Incidents};
 use crate::units::{MILLI, Moment, Nanos, SECOND};
 use crate::wire::envelope::Side;
 

@@ -6,6 +6,7 @@ pub mod journal;
 pub mod lifecycle;
 pub mod params;
 pub mod rate_table;
+pub mod records;
 pub mod sequence;
 pub mod shaper;
 pub mod tally;

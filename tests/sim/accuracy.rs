@@ -330,7 +330,7 @@ fn impossible_counters_are_marked_and_never_become_a_rate() {
 }
 
 /// A second of 10 Mbps and a little more, stamped by `sent`, and all handed over at once after a stall.
-fn received_late(sent: impl Fn(u64) -> u64) -> udpstx::internals::session::journal::SubInterval {
+fn received_late(sent: impl Fn(u64) -> u64) -> udpstx::internals::session::records::SubInterval {
     let terms = Terms::unsigned(search(UP).params, MtuOptions::default());
     let journal = Journal::new(&terms.params, false);
     let mut receiver = LoadReceiver::new(Moment(0), terms, None, journal.clone());
