@@ -1,6 +1,6 @@
 //! The contract between a running test and whatever carries its packets.
 
-use crate::units::Moment;
+use crate::units::{Moment, Nanos};
 use crate::wire::Reject;
 use crate::wire::load::LoadBurst;
 
@@ -16,6 +16,9 @@ pub struct Datagram<'a> {
     pub len: u32,
     pub arrived: Moment,
     pub ecn: u8,
+    /// `None` where the carrier does not show it.
+    #[cfg_attr(not(feature = "internals"), allow(dead_code))]
+    pub dscp: Option<u8>,
     /// How many of this flow's datagrams our own host may have dropped just before this one.
     pub dropped_before: u32,
 }
@@ -51,10 +54,28 @@ pub enum Wake {
     Now,
 }
 
-/// One end of a connection's data phase. Neither method allocates, locks or blocks.
+/// What the host knows about a flow that its packets do not show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(not(feature = "internals"), allow(dead_code))]
+pub enum HostNews {
+    /// The IP size that ICMP or the local port allows.
+    PathMtu(u32),
+    /// A sampled packet waited this long in our own host, between queueing and its send stamp.
+    SendWait { waited: Nanos, hardware: bool },
+    /// Our own NIC dropped this many packets of unknown flows just now, while this flow was receiving there.
+    PortDrops(u64),
+    /// Our own device dropped this many of this flow's packets after taking them.
+    SendDrops(u64),
+}
+
+/// One end of a connection's data phase. No method allocates, locks or blocks.
 pub trait Session: Send {
     fn receive(&mut self, datagram: &Datagram<'_>) -> Result<Wake, Reject>;
 
     /// Sends what is due. Gives the next deadline, or `None` when the session is over.
     fn poll(&mut self, now: Now, outlet: &mut dyn Outlet) -> Option<Moment>;
+
+    /// Takes effect by the next `poll`.
+    #[cfg_attr(not(feature = "internals"), allow(dead_code))]
+    fn hear(&mut self, _news: HostNews) {}
 }

@@ -11,4 +11,5 @@ pub mod sequence;
 pub mod shaper;
 pub mod tally;
 
-pub use self::interface::{Datagram, ECN_CE, ECT_0, Now, Outlet, Session, Wake};
+#[cfg_attr(not(feature = "internals"), allow(unused_imports))]
+pub use self::interface::{Datagram, ECN_CE, ECT_0, HostNews, Now, Outlet, Session, Wake};

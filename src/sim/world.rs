@@ -344,6 +344,7 @@ impl World {
             len: packet.payload_len.into(),
             arrived: now,
             ecn: packet.ecn,
+            dscp: None,
             dropped_before,
         };
         let wake = session.receive(&datagram).unwrap_or(Wake::AsPlanned);

@@ -93,6 +93,7 @@ fn exercise<'a>(session: &mut dyn Session, datagrams: impl Iterator<Item = &'a [
                 len: payload.len() as u32,
                 arrived: time,
                 ecn: 0,
+                dscp: None,
                 dropped_before: 0,
             });
         }

@@ -113,6 +113,7 @@ impl FlowTable {
             len: arrival.len,
             arrived: arrival.arrived,
             ecn: arrival.ecn,
+            dscp: None,
             dropped_before,
         };
         if flow.inlet.deliver(&datagram, arrival.source, counters) {

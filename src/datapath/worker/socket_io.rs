@@ -119,7 +119,14 @@ pub fn read(
             let len = payload.len() as u32;
             let dropped_before = std::mem::take(&mut dropped);
             drained.wake |= inlet.deliver(
-                &Datagram { payload, len, arrived, ecn: message.tos & ECN_CE, dropped_before },
+                &Datagram {
+                    payload,
+                    len,
+                    arrived,
+                    ecn: message.tos & ECN_CE,
+                    dscp: Some(message.tos >> 2),
+                    dropped_before,
+                },
                 source,
                 counters,
             );
