@@ -78,6 +78,8 @@ pub struct Policy {
     pub jumbo: bool,
     pub ecn: bool,
     pub full_size_packets: bool,
+    /// OB-UDPST's rule: a test gets the DSCP and ECN octet that it asks for, or this if that is lower.
+    pub max_marking: Option<u8>,
 }
 
 impl Default for Policy {
@@ -92,6 +94,7 @@ impl Default for Policy {
             jumbo: false,
             ecn: false,
             full_size_packets: false,
+            max_marking: None,
         }
     }
 }
