@@ -13,10 +13,19 @@ use crate::units::{Rate, seconds};
 use crate::wire::dialect::Dialect;
 use crate::wire::sending_rate::SendingRate;
 
+/// What an IPv6 header takes from a payload that was sized for IPv4.
+fn header_growth(ipv6: bool) -> u32 {
+    if ipv6 { 20 } else { 0 }
+}
+
 pub fn banner(is_server: bool, options: MtuOptions) -> String {
+    banner_for(is_server, options, false)
+}
+
+pub fn banner_for(is_server: bool, options: MtuOptions, ipv6: bool) -> String {
     let (mode, versions) = if is_server { ("Server", "11-20") } else { ("Client", "20") };
-    let [usual, largest] =
-        [options.usual_packet(), options.largest_packet()].map(|packet| packet - ASSUMED_OVERHEAD);
+    let [usual, largest] = [options.usual_packet(), options.largest_packet()]
+        .map(|packet| packet - ASSUMED_OVERHEAD - header_growth(ipv6));
     format!(
         "UDP Speed Test\nSoftware Ver: {}, Protocol Ver: {versions}, Built: udpstx\n\
          Mode: {mode}, Payload Default[Max]: {usual}[{largest}], Auth: Available, Checksum: Off, \
@@ -25,19 +34,32 @@ pub fn banner(is_server: bool, options: MtuOptions) -> String {
     )
 }
 
-pub fn rate_table(options: MtuOptions) -> String {
+fn rate_line(row: u16, rate: &SendingRate, ipv6: bool) -> String {
+    let SendingRate { interval1, payload1, burst1, interval2, payload2, burst2, addon2 } = *rate;
+    let fitted = |payload: u32| payload.saturating_sub(header_growth(ipv6));
+    let top = fitted(addon2 & !SendingRate::RANDOM);
+    let (addon, equals) = match addon2 & SendingRate::RANDOM {
+        0 => (top.to_string(), "="),
+        _ => (format!("{}-{top}", fitted(MIN_PAYLOAD)), "~="),
+    };
+    format!(
+        "{row:>5}) {interval1:>8} {:>8} {burst1:>5}  + {interval2:>8} {:>8} {burst2:>5} {addon:>8} {equals:>2} {:>10.2}\n",
+        fitted(payload1),
+        fitted(payload2),
+        rate_of(rate).as_mbps()
+    )
+}
+
+pub fn rate_table(options: MtuOptions, ipv6: bool) -> String {
     let shaper = Shaper::new(Dialect::Rfc9946, options, MtuOptions::JUMBO_PACKET);
-    let rows = (0..=MtuOptions::LAST_STANDARD_ROW.0).map(|row| {
-        let rate = shaper.shape(options.named_rate(Row(row)));
-        let SendingRate { interval1, payload1, burst1, interval2, payload2, burst2, addon2 } = rate;
-        let top = addon2 & !SendingRate::RANDOM;
-        let (addon, equals) = if top == addon2 { (top.to_string(), "=") } else { (format!("{MIN_PAYLOAD}-{top}"), "~=") };
-        let mbps = rate_of(&rate).as_mbps();
-        format!("{row:>5}) {interval1:>8} {payload1:>8} {burst1:>5}  + {interval2:>8} {payload2:>8} {burst2:>5} {addon:>8} {equals:>2} {mbps:>10.2}\n")
-    });
-    let heading = "Sending Rate Table for IPv4 (Dual Transmitters, Referenced by Index)...\n\
-                   Index) TxInt(us) Payload Burst  + TxInt(us) Payload Burst   Add-On  = Mbps(L3/IP)\n";
-    heading.to_owned() + &rows.collect::<String>()
+    let rows: String = (0..=MtuOptions::LAST_STANDARD_ROW.0)
+        .map(|row| rate_line(row, &shaper.shape(options.named_rate(Row(row))), ipv6))
+        .collect();
+    format!(
+        "Sending Rate Table for {} (Dual Transmitters, Referenced by Index)...\n\
+         Index) TxInt(us) Payload Burst  + TxInt(us) Payload Burst   Add-On  = Mbps(L3/IP)\n{rows}",
+        if ipv6 { "IPv6" } else { "IPv4" }
+    )
 }
 
 pub fn heading(order: &Order, measurement: &Measurement) -> String {
@@ -148,8 +170,8 @@ impl Columns {
         );
         let maxima = analysis.modes.iter().map(|mode| {
             let [l2, l1, vlan] = ETHERNET_FRAMING.map(|framing| mode.max.rate_with(framing).as_mbps());
-let label = label(mode, "Maximum", "Max");
-let rates = rates(mode.max.rate, mode.max.interface_rate);
+            let label = label(mode, "Maximum", "Max");
+            let rates = rates(mode.max.rate, mode.max.interface_rate);
             format!("{label} {rates}, Mbps(L2/Eth): {l2:.2}, Mbps(L1/Eth): {l1:.2}, Mbps(L1/Eth+VLAN): {vlan:.2}\n")
         });
         sums.chain([minimum]).chain(maxima).collect()

@@ -10,10 +10,11 @@ use super::common::xdp_interfaces;
 use super::exit::{CANNOT_START, GENERAL, WRONG_FLAGS, WRONG_KEY_FILE, with_status};
 use super::flags::{Flags, JsonLayout};
 use crate::cli::connection::{family, key_from_file, start_client};
-use crate::cli::exit::Outcome;
+use crate::cli::exit::{Failure, Outcome};
 use crate::cli::output;
 use crate::client::trace::TraceWriter;
 use crate::client::{Watcher, hosts};
+use crate::config::keys::read_key_file;
 use crate::control::handshake::Proposal;
 use crate::control::keys::Key;
 use crate::datapath::Settings;
@@ -68,16 +69,35 @@ fn params(flags: &Flags) -> Result<TestParams> {
     Ok(params)
 }
 
-fn order(flags: &Flags, key: Option<Key>) -> Result<Order> {
-    let (min_flows, flows) = flags.connections.unwrap_or((flags.hosts.len(), flags.hosts.len()));
-    ensure!(flows >= flags.hosts.len(), "-C must allow a connection for each server");
+/// The least and the most.
+fn flow_counts(flags: &Flags) -> Result<(usize, usize)> {
+    let servers = flags.hosts.len();
+    let least = flags.connections.map_or(servers, |connections| connections.least);
+    let most = flags.connections.and_then(|connections| connections.most).unwrap_or(least.max(servers));
+    ensure!(most >= servers, "-C must allow a connection for each server");
+    ensure!(least <= most, "-C must not have a minimum above its maximum");
+    Ok((least, most))
+}
+
+fn key(flags: &Flags) -> Result<Option<Key>, Failure> {
+    let Some(path) = &flags.key_file else {
+        return Ok(flags.secret()?.map(|secret| Key::new(flags.key_id, secret)));
+    };
+    let table = read_key_file(path).map_err(with_status(WRONG_KEY_FILE))?;
+    let id = match table.0.as_slice() {
+        [only] if flags.key_id == 0 => only.id,
+        _ => flags.key_id,
+    };
+    key_from_file(path, Some(id)).map(Some).map_err(with_status(WRONG_KEY_FILE))
+}
+
+/// The order, still without its hosts and its key.
+fn order(flags: &Flags) -> Result<Order> {
+    let (min_flows, flows) = flow_counts(flags)?;
     ensure!(flags.bandwidth <= 32767, "-B must be within 0-32767 for a client");
-    ensure!(
-        flags.watched_interface.as_deref().is_none_or(|name| Nic(name).bytes(true).is_some()),
-        "-E names no interface"
-    );
+    ensure!(flags.key.is_none() || flags.key_file.is_none(), "a client takes -a or -K, not both");
+    ensure!(flags.key_id == 0 || flags.key.is_some() || flags.key_file.is_some(), "-y needs -a or -K");
     let proposal = Proposal {
-        key,
         options: flags.options(),
         params: params(flags)?,
         bandwidth: flags.bandwidth as u16,
@@ -163,34 +183,32 @@ fn print_json(report: &Report, layout: JsonLayout, intervals: bool) -> Result<()
     output::print(bytes)
 }
 
+/// Finds on this host what the flags name.
+fn prepare(flags: &Flags, order: &mut Order) -> Result<(), String> {
+    let resolve = |host: &String| hosts::resolve(host, flags.port, order.family);
+    order.hosts = flags.hosts.iter().map(resolve).collect::<Result<_, _>>()?;
+    match &flags.watched_interface {
+        Some(name) if Nic(name).bytes(true).is_none() => Err(format!("-E: there is no interface {name:?}")),
+        _ => Ok(()),
+    }
+}
+
 pub fn run(flags: &Flags) -> Outcome {
-    let id = flags.key_id.unwrap_or(0);
-    let from_file = flags
-        .key_file
-        .as_deref()
-        .map(|path| key_from_file(path, Some(id)))
-        .transpose()
-        .map_err(with_status(WRONG_KEY_FILE))?;
-    let key = flags.secret()?.map(|secret| Key::new(id, secret)).or(from_file);
-    let mut order = order(flags, key).map_err(with_status(WRONG_FLAGS))?;
+    let mut order = order(flags).map_err(with_status(WRONG_FLAGS))?;
+    order.proposal.key = key(flags)?;
     let trace = flags
         .trace
         .as_deref()
         .map(|pattern| create_trace(pattern, flags, &order))
         .transpose()
         .map_err(with_status(CANNOT_START))?;
-    let resolved = flags
-        .hosts
-        .iter()
-        .map(|host| hosts::resolve(host, flags.port, order.family))
-        .collect::<Result<_, _>>();
-    let resolved = resolved.map(|hosts| order.hosts = hosts);
+    let prepared = prepare(flags, &mut order);
 
     let direction = order.proposal.params.direction;
     let columns = Columns { loss_ratio: flags.loss_ratio, ce_marks: false };
     let mut lines = Lines { flags, order: &order, columns, written: Ok(()) };
-    lines.print(&udpst_text::banner(false, flags.options()));
-    let report = match resolved {
+    lines.print(&flags.banner());
+    let report = match prepared {
         Ok(()) => {
             let mut client = start_client(&Settings::for_client(xdp_interfaces(), order.flows))
                 .map_err(with_status(CANNOT_START))?;
@@ -208,5 +226,7 @@ pub fn run(flags: &Flags) -> Outcome {
         .written
         .and_then(|()| flags.json.map_or(Ok(()), |layout| print_json(&report, layout, !flags.summary_only)));
     printed.and(trace.map(TraceWriter::finish).transpose()).map_err(with_status(GENERAL))?;
-    Ok(status)
+    // OB-UDPST tells these failures from others only in its text mode.
+    let unstarted = matches!(report.problem, Some(Problem::Local(_))) && flags.json.is_none();
+    Ok(if unstarted { CANNOT_START } else { status })
 }

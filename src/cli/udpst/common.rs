@@ -6,9 +6,14 @@ use super::exit::{WRONG_FLAGS, with_status};
 use super::flags::Flags;
 use crate::cli::exit::Failure;
 use crate::config::keys::SECRET_LENGTH_ADVICE;
+use crate::report::udpst_text;
 use crate::wire::key::Secret;
 
 impl Flags {
+    pub fn banner(&self) -> String {
+        udpst_text::banner_for(!self.is_client(), self.options(), self.ipv6)
+    }
+
     pub fn secret(&self) -> Result<Option<Secret>, Failure> {
         let secret = |text: &String| {
             Secret::new(text.as_bytes()).with_context(|| format!("-a {SECRET_LENGTH_ADVICE}"))

@@ -1,9 +1,12 @@
 //! OB-UDPST 9.0.0's flags, with its defaults and ranges.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::{ArgAction, ArgGroup, Parser, ValueEnum, value_parser};
+use clap::{ArgAction, ArgGroup, Parser, ValueEnum};
 
+use super::numbers::{decimal, octet};
+use crate::client::hosts;
 use crate::config::DEFAULT_PORT;
 use crate::session::params::Workload;
 use crate::session::rate_table::{MtuOptions, Row};
@@ -24,42 +27,36 @@ pub struct Bimodal {
     pub held: bool,
 }
 
-fn connections(text: &str) -> Result<(usize, usize), String> {
-    let (least, most) = text.split_once('-').unwrap_or((text, text));
-    let counts = least
-        .parse()
-        .ok()
-        .zip(most.parse().ok())
-        .filter(|&(least, most)| 1 <= least && least <= most && most <= MAX_CONNECTIONS);
-    counts.ok_or(format!("must be a count or a range within 1-{MAX_CONNECTIONS}"))
+/// The least number of connections that must work, and how many to try if that is given.
+#[derive(Clone, Copy, Debug)]
+pub struct Connections {
+    pub least: usize,
+    pub most: Option<usize>,
+}
+
+fn connections(text: &str) -> Result<Connections, String> {
+    let count = decimal(1..=MAX_CONNECTIONS);
+    match text.split_once('-') {
+        Some((least, most)) => Ok(Connections { least: count(least)?, most: Some(count(most)?) }),
+        None => Ok(Connections { least: count(text)?, most: None }),
+    }
 }
 
 fn row(text: &str) -> Result<Workload, String> {
-    let last = MtuOptions::LAST_STANDARD_ROW;
-    let row = text
-        .trim_start_matches('@')
-        .parse()
-        .ok()
-        .map(Row)
-        .filter(|&row| row <= last)
-        .ok_or(format!("must be within 0-{}", last.0))?;
-    Ok(if text.starts_with('@') { Workload::Search { start: Some(row) } } else { Workload::FixedRow(row) })
+    let row = |text| decimal(0..=MtuOptions::LAST_STANDARD_ROW.0)(text).map(Row);
+    match text.strip_prefix('@') {
+        Some(start) => Ok(Workload::Search { start: Some(row(start)?) }),
+        None => Ok(Workload::FixedRow(row(text)?)),
+    }
 }
 
 fn bimodal(text: &str) -> Result<Bimodal, String> {
-    let count = text
-        .trim_start_matches('-')
-        .parse()
-        .ok()
-        .filter(|count| (1..=36_000).contains(count))
-        .ok_or("must be within 1-36000")?;
-    Ok(Bimodal { count, held: text.starts_with('-') })
+    let held = text.strip_prefix('-');
+    Ok(Bimodal { count: decimal(1..=36_000)(held.unwrap_or(text))?, held: held.is_some() })
 }
 
-fn octet(text: &str) -> Result<u8, String> {
-    let hex = text.strip_prefix("0x").or(text.strip_prefix("0X"));
-    hex.map_or_else(|| text.parse(), |digits| u8::from_str_radix(digits, 16))
-        .map_err(|_| "must be within 0-255".to_owned())
+fn host(text: &str) -> Result<String, String> {
+    hosts::split(text).map(|_| text.to_owned())
 }
 
 /// OB-UDPST 9's command line, served by udpstx. With -u or -d it is a client, and else a server.
@@ -67,10 +64,9 @@ fn octet(text: &str) -> Result<u8, String> {
 #[derive(Parser, Debug)]
 #[command(name = "udpst", disable_help_flag = true, args_override_self = true, max_term_width = 100)]
 #[command(group = ArgGroup::new("client").args(["up", "down"]).requires("hosts"))]
-#[command(group = ArgGroup::new("keyed").args(["key", "key_file"]))]
 pub struct Flags {
     /// A client's servers, or the address that a server listens on
-    #[arg(value_name = "SERVER[:PORT]", num_args = 0..=MAX_CONNECTIONS, action = ArgAction::Append)]
+    #[arg(value_name = "SERVER[:PORT]", num_args = 0..=MAX_CONNECTIONS, action = ArgAction::Append, value_parser = host)]
     pub hosts: Vec<String>,
     /// Test upstream
     #[arg(short = 'u')]
@@ -79,14 +75,14 @@ pub struct Flags {
     #[arg(short = 'd')]
     pub down: bool,
     /// IPv4 only
-    #[arg(short = '4')]
+    #[arg(short = '4', overrides_with = "ipv6")]
     pub ipv4: bool,
     /// IPv6 only
-    #[arg(short = '6')]
+    #[arg(short = '6', overrides_with = "ipv4")]
     pub ipv6: bool,
     /// Connections: the least that must work, and how many to try
     #[arg(short = 'C', value_name = "MIN[-MAX]", value_parser = connections, requires = "client")]
-    pub connections: Option<(usize, usize)>,
+    pub connections: Option<Connections>,
     /// Run the server in the background
     #[arg(short = 'x', conflicts_with = "client")]
     pub daemon: bool,
@@ -120,11 +116,11 @@ pub struct Flags {
     /// Print the rate table
     #[arg(short = 'S')]
     pub show_rates: bool,
-    /// A client's packet trace: round-trip samples, or with + every packet
+    /// A CSV file for each connection that we receive: round-trip samples, or with + every packet
     #[arg(short = 'O', value_name = "[+]FILE", conflicts_with = "up")]
     pub trace: Option<String>,
     /// The bandwidth that a client needs, or that a server has
-    #[arg(short = 'B', value_name = "MBPS", default_value_t = 0, value_parser = value_parser!(u32).range(0..=100_000))]
+    #[arg(short = 'B', value_name = "MBPS", default_value_t = 0, value_parser = decimal(0..=100_000_u32))]
     pub bandwidth: u32,
     /// Show the loss ratio in place of the share delivered
     #[arg(short = 'r')]
@@ -145,12 +141,12 @@ pub struct Flags {
     #[arg(short = 'a', value_name = "KEY", allow_hyphen_values = true)]
     pub key: Option<String>,
     /// The key's id
-    #[arg(short = 'y', value_name = "ID", requires_all = ["client", "keyed"])]
-    pub key_id: Option<u8>,
+    #[arg(short = 'y', value_name = "ID", default_value_t = 0, value_parser = decimal(0..=u8::MAX), requires = "client")]
+    pub key_id: u8,
     /// A key file
     #[arg(short = 'K', value_name = "FILE")]
     pub key_file: Option<PathBuf>,
-    /// No effect
+    /// Write the server's statistics to this file, as JSON
     #[arg(short = 'G', value_name = "FILE", conflicts_with = "client")]
     pub statistics: Option<String>,
     /// No effect
@@ -160,37 +156,37 @@ pub struct Flags {
     #[arg(short = 'I', value_name = "[@]ROW", value_parser = row)]
     pub row: Option<Workload>,
     /// Seconds: a client's request (10), or a server's limit (3600)
-    #[arg(short = 't', value_name = "SECONDS", value_parser = value_parser!(u16).range(5..=3600))]
+    #[arg(short = 't', value_name = "SECONDS", value_parser = decimal(5..=3600_u16))]
     pub duration: Option<u16>,
     /// The sub-interval
-    #[arg(short = 'P', value_name = "MS", default_value_t = 1000, value_parser = value_parser!(u32).range(100..=10_000), requires = "client")]
+    #[arg(short = 'P', value_name = "MS", default_value_t = 1000, value_parser = decimal(100..=10_000_u32), requires = "client")]
     pub sub_interval: u32,
     /// The control port
-    #[arg(short = 'p', value_name = "PORT", default_value_t = DEFAULT_PORT, value_parser = value_parser!(u16).range(1..))]
+    #[arg(short = 'p', value_name = "PORT", default_value_t = DEFAULT_PORT, value_parser = decimal(1..=u16::MAX))]
     pub port: u16,
     /// The search
     #[arg(short = 'A', value_name = "ALGORITHM", default_value = "B", value_parser = ["B", "C"], ignore_case = true, requires = "client")]
     pub algorithm: String,
     /// No effect
-    #[arg(short = 'b', value_name = "BYTES", value_parser = value_parser!(u32).range(0..=16_777_216))]
+    #[arg(short = 'b', value_name = "BYTES", value_parser = decimal(0..=16_777_216_u32))]
     pub buffer: Option<u32>,
     /// The lower delay threshold
-    #[arg(short = 'L', value_name = "MS", default_value_t = 30, value_parser = value_parser!(u16).range(1..=10_000), requires = "client")]
+    #[arg(short = 'L', value_name = "MS", default_value_t = 30, value_parser = decimal(1..=10_000_u16), requires = "client")]
     pub low_thresh: u16,
     /// The upper delay threshold
-    #[arg(short = 'U', value_name = "MS", default_value_t = 90, value_parser = value_parser!(u16).range(1..=10_000), requires = "client")]
+    #[arg(short = 'U', value_name = "MS", default_value_t = 90, value_parser = decimal(1..=10_000_u16), requires = "client")]
     pub upper_thresh: u16,
     /// Between Status PDUs
-    #[arg(short = 'F', value_name = "MS", default_value_t = 50, value_parser = value_parser!(u16).range(5..=250), requires = "client")]
+    #[arg(short = 'F', value_name = "MS", default_value_t = 50, value_parser = decimal(5..=250_u16), requires = "client")]
     pub trial: u16,
     /// Congested intervals that end the fast phase
-    #[arg(short = 'c', value_name = "COUNT", default_value_t = 3, value_parser = value_parser!(u16).range(1..), requires = "client")]
+    #[arg(short = 'c', value_name = "COUNT", default_value_t = 3, value_parser = decimal(1..=u16::MAX), requires = "client")]
     pub slow_adjust_thresh: u16,
     /// Rows in a step of the fast phase
-    #[arg(short = 'h', value_name = "ROWS", default_value_t = 10, value_parser = value_parser!(u8).range(1..), requires = "client")]
+    #[arg(short = 'h', value_name = "ROWS", default_value_t = 10, value_parser = decimal(1..=u8::MAX), requires = "client")]
     pub high_speed_delta: u8,
     /// Sequence errors that count as congestion
-    #[arg(short = 'q', value_name = "COUNT", default_value_t = 10, requires = "client")]
+    #[arg(short = 'q', value_name = "COUNT", default_value_t = 10, value_parser = decimal(0..=u16::MAX), requires = "client")]
     pub seq_err_thresh: u16,
     /// Also show this interface's rate
     #[arg(short = 'E', value_name = "IF", requires = "client")]
@@ -202,10 +198,10 @@ pub struct Flags {
     #[arg(short = 'l', value_name = "FILE", requires = "daemon")]
     pub log_file: Option<PathBuf>,
     /// No effect
-    #[arg(short = 'k', value_name = "KBYTES", conflicts_with = "client")]
+    #[arg(short = 'k', value_name = "KBYTES", value_parser = decimal(10..=1_000_000_u32), conflicts_with = "client")]
     pub log_size: Option<u32>,
     /// The threshold on CE marks; -m must set an ECT bit
-    #[arg(short = 'Z', value_name = "THRESHOLD", value_parser = value_parser!(u8).range(1..), requires = "client")]
+    #[arg(short = 'Z', value_name = "THRESHOLD", value_parser = decimal(1..=u8::MAX), requires = "client")]
     pub ce_thresh: Option<u8>,
     /// Print this help
     #[arg(short = '?', long = "help", action = ArgAction::Help)]
@@ -213,6 +209,13 @@ pub struct Flags {
 }
 
 impl Flags {
+    pub fn read(arguments: Vec<OsString>) -> Result<Self, clap::Error> {
+        let mut flags = Self::try_parse_from(std::iter::once("udpst".into()).chain(arguments))?;
+        // Scripts pass an unset variable to mean no key.
+        flags.key.take_if(|key| key.is_empty());
+        Ok(flags)
+    }
+
     pub fn is_client(&self) -> bool {
         self.up || self.down
     }
@@ -227,7 +230,6 @@ impl Flags {
             (self.show_errors, "-e has no effect: socket errors are counted, not printed"),
             (self.verbose && self.is_client(), "-v and -D have no effect on a client"),
             (self.trace.is_some() && !self.is_client(), "-O has no effect on a server"),
-            (self.statistics.is_some(), "-G has no effect: `udpstx server` has metrics and a result log"),
             (
                 self.keep_sequence_numbers,
                 "-n has no effect: a packet that cannot be sent never uses a sequence number",

@@ -4,11 +4,10 @@ mod client;
 mod common;
 mod exit;
 mod flags;
+mod numbers;
 mod server;
 
 use std::ffi::OsString;
-
-use clap::Parser;
 
 use self::exit::{GENERAL, WRONG_FLAGS, with_status};
 use self::flags::Flags;
@@ -16,7 +15,7 @@ use super::output;
 use crate::report::udpst_text;
 
 pub fn run(arguments: Vec<OsString>) -> u8 {
-    let flags = match Flags::try_parse_from(std::iter::once("udpst".into()).chain(arguments)) {
+    let flags = match Flags::read(arguments) {
         Ok(flags) => flags,
         Err(error) => {
             let _ = output::print(error.to_string().replacen("error:", "ERROR:", 1));
@@ -25,8 +24,7 @@ pub fn run(arguments: Vec<OsString>) -> u8 {
     };
     flags.idle_flags().for_each(output::complain);
     let outcome = if flags.show_rates {
-        let table = udpst_text::banner(!flags.is_client(), flags.options())
-            + &udpst_text::rate_table(flags.options());
+        let table = flags.banner() + &udpst_text::rate_table(flags.options(), flags.ipv6);
         output::print(table).map(|()| 0).map_err(with_status(GENERAL))
     } else if flags.is_client() {
         client::run(&flags)
