@@ -1,14 +1,20 @@
-//! Structured log lines on standard error, at a rate that no flood can raise.
+//! Structured log lines, at a rate that no flood can raise.
+
+pub mod spool;
 
 use std::collections::HashMap;
-use std::io::Write;
-use std::sync::{Mutex, PoisonError};
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
 
 use log::kv::{Error, Key, Value, VisitSource};
 use log::{LevelFilter, Log, Metadata, Record};
 use serde_json::{Map, Value as Json};
 
+use self::spool::Spool;
 use crate::config::LogFormat;
+use crate::config::privacy::Privacy;
 use crate::report::timestamp;
 use crate::sys::clock;
 use crate::units::{Moment, Nanos, SECOND};
@@ -16,6 +22,11 @@ use crate::units::{Moment, Nanos, SECOND};
 /// Each place in the code may write this many lines in a window. Its next line says how many were held back.
 const LINES: u32 = 20;
 const WINDOW: Nanos = 10 * SECOND;
+/// What waits in memory while a server's log takes nothing.
+const BACKLOG_BYTES: usize = 32 << 10;
+const PATIENCE_AT_EXIT: Duration = Duration::from_secs(1);
+
+static LOGGER: OnceLock<Logger> = OnceLock::new();
 
 #[derive(Default)]
 struct Allowance {
@@ -24,21 +35,78 @@ struct Allowance {
     suppressed: u64,
 }
 
+type Sink = Box<dyn Write + Send>;
+
 struct State {
     allowances: HashMap<(&'static str, u32), Allowance>,
-    sink: Box<dyn Write + Send>,
+    privacy: Privacy,
+    /// Until the spool's thread takes it.
+    sink: Option<Sink>,
 }
 
 struct Logger {
     format: LogFormat,
     state: Mutex<State>,
+    spool: Option<Arc<Spool<String>>>,
 }
 
-/// Only the first call has any effect.
-pub fn start(level: LevelFilter, format: LogFormat, sink: Box<dyn Write + Send>) {
-    let state = Mutex::new(State { allowances: HashMap::new(), sink });
-    if log::set_boxed_logger(Box::new(Logger { format, state })).is_ok() {
+impl Logger {
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn install(level: LevelFilter, format: LogFormat, sink: Sink, spool: Option<Arc<Spool<String>>>) {
+    let state = Mutex::new(State { allowances: HashMap::new(), privacy: Privacy::Full, sink: Some(sink) });
+    if log::set_logger(LOGGER.get_or_init(|| Logger { format, state, spool })).is_ok() {
         log::set_max_level(level);
+    }
+}
+
+/// Whoever logs a line writes it. Only the first start has any effect.
+pub fn start(level: LevelFilter, format: LogFormat, sink: Sink) {
+    install(level, format, sink, None);
+}
+
+/// Gives the last lines a moment to be written.
+pub struct Flusher;
+
+/// For a server, which must never wait for its log. Lines are kept until `start_writer`.
+pub fn start_spooled(level: LevelFilter, format: LogFormat, sink: Sink) -> Flusher {
+    install(level, format, sink, Some(Spool::new(BACKLOG_BYTES)));
+    Flusher
+}
+
+fn spool() -> Option<&'static Arc<Spool<String>>> {
+    LOGGER.get()?.spool.as_ref()
+}
+
+/// Apart from `start_spooled`, because a thread would keep our privileges, and not survive a fork.
+pub fn start_writer() -> io::Result<()> {
+    let Some(spool) = spool() else { return Ok(()) };
+    let Some(mut sink) = LOGGER.get().and_then(|logger| logger.lock().sink.take()) else { return Ok(()) };
+    spool.start("log", move |lines| {
+        lines.iter().filter(|line| sink.write_all(line.as_bytes()).is_err()).for_each(|_| spool.count_lost());
+        true
+    })
+}
+
+impl Drop for Flusher {
+    fn drop(&mut self) {
+        if let Some(spool) = spool().filter(|_| start_writer().is_ok()) {
+            spool.close(PATIENCE_AT_EXIT);
+        }
+    }
+}
+
+pub fn lost_lines() -> u64 {
+    spool().map_or(0, |spool| spool.lost())
+}
+
+/// It applies to each line that has the key `client`.
+pub fn set_privacy(privacy: Privacy) {
+    if let Some(logger) = LOGGER.get() {
+        logger.lock().privacy = privacy;
     }
 }
 
@@ -49,6 +117,21 @@ impl<'kv> VisitSource<'kv> for Pairs {
         let number = value.to_u64().map(Json::from).or_else(|| value.to_f64().map(Json::from));
         self.0.insert(key.to_string(), number.unwrap_or_else(|| value.to_string().into()));
         Ok(())
+    }
+}
+
+impl Pairs {
+    fn mask_client(&mut self, privacy: &Privacy) {
+        let client = self.0.get("client").and_then(|client| client.as_str()?.parse::<SocketAddr>().ok());
+        let Some(client) = client.filter(|_| privacy.form().is_some()) else { return };
+        let masked = privacy.mask(client);
+        // A reason may name it too, as a next hop.
+        for value in self.0.values_mut() {
+            if let Json::String(text) = value {
+                *text = text.replace(&client.ip().to_string(), &masked.ip().to_string());
+            }
+        }
+        self.0.insert("client".into(), masked.to_string().into());
     }
 }
 
@@ -70,7 +153,7 @@ impl Log for Logger {
             return;
         }
         let now = clock::now();
-        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = self.lock();
         let place = (record.file_static().unwrap_or_default(), record.line().unwrap_or_default());
         let allowance = state.allowances.entry(place).or_default();
         if now >= allowance.window_end {
@@ -91,11 +174,17 @@ impl Log for Logger {
         if allowance.suppressed > 0 {
             pairs.0.insert("suppressed".into(), std::mem::take(&mut allowance.suppressed).into());
         }
+        pairs.mask_client(&state.privacy);
         let line = match self.format {
             LogFormat::Text => pairs.0.iter().map(text_pair).collect::<Vec<_>>().join(" "),
             LogFormat::Json => Json::Object(pairs.0).to_string(),
-        };
-        let _ = state.sink.write_all((line + "\n").as_bytes());
+        } + "\n";
+        let bytes = line.len();
+        match (&self.spool, &mut state.sink) {
+            (Some(spool), _) => spool.push(line, bytes),
+            (None, Some(sink)) => _ = sink.write_all(line.as_bytes()),
+            (None, None) => {}
+        }
     }
 
     fn flush(&self) {}

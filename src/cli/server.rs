@@ -1,6 +1,9 @@
 //! `udpstx server` and `udpstx check-config`.
 
+use std::fs::File;
+use std::io::Write;
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -16,7 +19,7 @@ use crate::server::Server;
 use crate::sys::process;
 
 /// Each option overrides the file's setting.
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 pub struct ServerArgs {
     /// The configuration; config/udpstx.toml explains every setting
     #[arg(long, value_name = "FILE")]
@@ -68,10 +71,19 @@ pub fn drop_privileges() -> Result<()> {
     process::drop_capabilities().context("cannot drop our capabilities")
 }
 
+/// A standard stream without its lock, which a log that is stuck would hold for ever.
+pub fn unlocked(stream: impl AsFd + Write + Send + 'static) -> Box<dyn Write + Send> {
+    match stream.as_fd().try_clone_to_owned() {
+        Ok(descriptor) => Box::new(File::from(descriptor)),
+        Err(_) => Box::new(stream),
+    }
+}
+
 pub fn run(args: &ServerArgs) -> Outcome {
     let config = args.load().map_err(Failure::usage)?;
-    logging::start(config.log_level, config.log_format, Box::new(std::io::stderr()));
-    Server::start(config, drop_privileges)?.run(false, || args.load())?;
+    let _log = logging::start_spooled(config.log_level, config.log_format, unlocked(std::io::stderr()));
+    let args = args.clone();
+    Server::start(config, drop_privileges)?.run(false, move || args.load())?;
     Ok(exit::FINISHED)
 }
 

@@ -42,6 +42,17 @@ fn text(state: &Snapshot) -> String {
         format!("Dropped:  {}", nonzero(&state.drops)),
         format!("Running:  {} of {}", counted(state.tests.len(), "connection"), state.max_connections),
     ];
+    if state.keyless_tests > 0 {
+        let tests = counted(state.keyless_tests as usize, "test");
+        let sources = counted(state.keyless_sources, "source");
+        lines.push(format!("Keyless:  {tests} so far, {sources} left"));
+    }
+    if state.lost_log_lines + state.lost_results > 0 {
+        lines.push(format!(
+            "Lost:     {} of the log's lines, {} of the result log's",
+            state.lost_log_lines, state.lost_results
+        ));
+    }
     if !state.tests.is_empty() {
         lines.push(format!(
             "\n{:<10} {:<8} {:<6} {:>9} {:>10}  Client",

@@ -3,16 +3,15 @@
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use toml::de::DeValue;
 use zeroize::Zeroizing;
 
-use super::section::{Section, flag, integer, optional, string, time};
-use super::text::{FileError, Text, UNREADABLE, UNREADABLE_ADVICE};
-use crate::control::keys::{Key, KeyTable, Lifetime};
+use super::key_lines;
+use super::section::{Section, flag, integer, megabytes, optional, secret, string, test_count, time};
+pub use super::text::SECRET_LENGTH_ADVICE;
+use super::text::{FileError, Text};
+use crate::control::keys::{Key, KeyTable, Lifetime, Quota};
+use crate::session::params::DURATION_S;
 use crate::wire::envelope::AuthMode;
-use crate::wire::key::Secret;
-
-pub const SECRET_LENGTH_ADVICE: &str = "must have 1 to 64 bytes";
 
 pub fn read_key_file(path: &Path) -> Result<KeyTable, FileError> {
     parse_key_file(&Text::read(path)?)
@@ -25,7 +24,10 @@ pub fn parse_key_file(text: &Text) -> Result<KeyTable, FileError> {
         read_key_tables(&mut top, &mut table)?;
         top.finish()?;
     } else {
-        read_key_lines(text, &mut table)?;
+        for (line, key) in key_lines::read(text)? {
+            let fault = |message| FileError { path: text.path.clone(), line: Some(line), message };
+            add_key(&mut table, key).map_err(fault)?;
+        }
     }
     if table.0.is_empty() {
         Err(text.error(None, "holds no key; `udpstx keygen` makes one"))
@@ -40,10 +42,6 @@ pub fn add_key(table: &mut KeyTable, key: Key) -> Result<(), String> {
     }
     table.0.push(key);
     Ok(())
-}
-
-fn secret(value: &DeValue<'_>) -> Result<Secret, String> {
-    Secret::new(Zeroizing::new(string(value)?).as_bytes()).ok_or_else(|| SECRET_LENGTH_ADVICE.to_owned())
 }
 
 fn lifetime(
@@ -70,41 +68,26 @@ pub fn read_key_tables(top: &mut Section<'_>, table: &mut KeyTable) -> Result<()
             .unwrap_or(AuthMode::Control);
         let send = lifetime(&mut section, "send_from", "send_until")?;
         let accept = lifetime(&mut section, "accept_from", "accept_until")?;
+        let max_duration_s = section.get("max_duration", integer(DURATION_S))?;
+        let tests = section.get("quota_tests", test_count())?;
+        let quota = Quota { tests, bytes: section.get("quota_megabytes", megabytes)? };
         section.finish()?;
         let secret = secret.ok_or_else(|| section.error("this [[key]] has no secret"))?;
         if min_mode == AuthMode::Encrypted && !secret.can_encrypt() {
             return Err(section.error("key.min_mode = 3 needs a secret of exactly 16 bytes"));
         }
-        let key = Key { id: id.unwrap_or(0), name, secret, operator, min_mode, send, accept };
-        add_key(table, key).map_err(|problem| section.error(problem))?;
-    }
-    Ok(())
-}
-
-fn read_key_lines(text: &Text, table: &mut KeyTable) -> Result<(), FileError> {
-    for (index, line) in text.content.lines().enumerate() {
-        let fault = |message: String| FileError { path: text.path.clone(), line: Some(index + 1), message };
-        let entry = line.split('#').next().unwrap_or_default();
-        let fields: Vec<&str> =
-            entry.split(|c: char| c == ',' || c.is_whitespace()).filter(|field| !field.is_empty()).collect();
-        let (id, secret) = match fields[..] {
-            [] => continue,
-            [id, secret] => (id, secret),
-            _ => {
-                return Err(fault(
-                    "must be an id and a key with a comma between them; a key holds no space or comma".into(),
-                ));
-            }
+        let key = Key {
+            id: id.unwrap_or(0),
+            name,
+            secret,
+            operator,
+            min_mode,
+            send,
+            accept,
+            max_duration_s,
+            quota,
         };
-        let id = id
-            .parse()
-            .map_err(|_| fault("must begin with a key id from 0 to 255, or with # for a comment".into()))?;
-        if secret.contains(UNREADABLE) {
-            return Err(fault(format!("the key {UNREADABLE_ADVICE}")));
-        }
-        let secret =
-            Secret::new(secret.as_bytes()).ok_or_else(|| fault(format!("the key {SECRET_LENGTH_ADVICE}")))?;
-        add_key(table, Key::new(id, secret)).map_err(fault)?;
+        add_key(table, key).map_err(|problem| section.error(problem))?;
     }
     Ok(())
 }

@@ -1,7 +1,9 @@
 //! The server's configuration, and key files.
 
+mod key_lines;
 pub mod keys;
 mod loading;
+pub mod privacy;
 mod section;
 mod server;
 mod tables;

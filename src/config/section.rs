@@ -6,9 +6,11 @@ use std::ops::RangeInclusive;
 use strum::VariantArray;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
+use zeroize::Zeroizing;
 
-use super::text::{FileError, Text, UNREADABLE, UNREADABLE_ADVICE};
+use super::text::{FileError, SECRET_LENGTH_ADVICE, Text, UNREADABLE, UNREADABLE_ADVICE};
 use crate::units::{Rate, WallTime};
+use crate::wire::key::Secret;
 
 /// Turns a value into a `T`, or says what it must be.
 pub trait Reader<T>: Fn(&DeValue<'_>) -> Result<T, String> {}
@@ -164,6 +166,19 @@ pub fn mbps(value: &DeValue<'_>) -> Result<Rate, String> {
     let number = whole(value).map(|number| number as f64).or_else(|| value.as_float()?.as_str().parse().ok());
     let number = number.filter(|number| (1.0..=1e7).contains(number));
     number.map(Rate::from_mbps).ok_or_else(|| "must be a number of Mbps from 1 to 10000000".to_owned())
+}
+
+/// In bytes.
+pub fn megabytes(value: &DeValue<'_>) -> Result<u64, String> {
+    integer(1..=1_000_000_000_000)(value).map(|megabytes: u64| megabytes * 1_000_000)
+}
+
+pub fn test_count() -> impl Reader<u64> {
+    integer(1..=1_000_000_000)
+}
+
+pub fn secret(value: &DeValue<'_>) -> Result<Secret, String> {
+    Secret::new(Zeroizing::new(string(value)?).as_bytes()).ok_or_else(|| SECRET_LENGTH_ADVICE.to_owned())
 }
 
 pub fn parsed<T>(like: &'static str, parse: impl Fn(&str) -> Option<T>) -> impl Reader<T> {

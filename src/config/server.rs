@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+use super::privacy::Privacy;
 use crate::control::policy::Policy;
 use crate::datapath::Settings;
 
@@ -31,6 +32,7 @@ pub struct ServerConfig {
     pub result_log: Option<PathBuf>,
     pub log_level: log::LevelFilter,
     pub log_format: LogFormat,
+    pub privacy: Privacy,
     /// Things that work, but should be mended.
     pub warnings: Vec<String>,
 }
@@ -48,6 +50,7 @@ impl Default for ServerConfig {
             result_log: None,
             log_level: log::LevelFilter::Info,
             log_format: LogFormat::Text,
+            privacy: Privacy::Full,
             warnings: Vec::new(),
         }
     }

@@ -9,12 +9,17 @@ use log::LevelFilter;
 use toml::de::DeValue;
 
 use super::ServerConfig;
-use super::section::{Reader, Section, flag, integer, mbps, one_of, optional, parsed, string, variant};
+use super::privacy::Privacy;
+use super::section::{
+    Reader, Section, flag, integer, mbps, megabytes, one_of, optional, parsed, secret, string, test_count,
+    variant,
+};
 use super::text::FileError;
-use crate::control::policy::Limits;
+use crate::control::policy::{Limits, PrefixLengths, Quotas};
 use crate::datapath::Settings;
 use crate::datapath::worker::exchange::SLOTS;
 use crate::session::params::DURATION_S;
+use crate::units::SECOND;
 
 type Outcome = Result<(), FileError>;
 
@@ -43,6 +48,11 @@ fn ring_size(value: &DeValue<'_>) -> Result<u32, String> {
     size.ok_or_else(|| "must be a power of two from 256 to 65536".to_owned())
 }
 
+fn prefix_lengths(section: &mut Section<'_>, lengths: &mut PrefixLengths) -> Outcome {
+    section.set("ipv4_prefix", &mut lengths.ipv4, integer(0..=32))?;
+    section.set("ipv6_prefix", &mut lengths.ipv6, integer(0..=128))
+}
+
 pub fn server(section: &mut Section<'_>, config: &mut ServerConfig) -> Outcome {
     let policy = &mut config.policy;
     section.set_list("listen", &mut config.listen, address())?;
@@ -55,6 +65,7 @@ pub fn server(section: &mut Section<'_>, config: &mut ServerConfig) -> Outcome {
     )?;
     section.set("key_file", &mut config.key_file, path)?;
     section.set("no_auth", &mut config.no_auth, flag)?;
+    section.set("serve_keyless", &mut policy.serve_keyless, flag)?;
     section.set("troubleshooting", &mut policy.troubleshooting, flag)?;
     section.set("header_checksums", &mut policy.header_checksums, flag)?;
     section.set("jumbo", &mut policy.jumbo, flag)?;
@@ -83,6 +94,10 @@ pub fn datapath(section: &mut Section<'_>, settings: &mut Settings) -> Outcome {
 pub fn limits(section: &mut Section<'_>, limits: &mut Limits) -> Outcome {
     // The other half of the slots is for connections that are stopping.
     section.set("max_connections", &mut limits.max_connections, integer(1..=SLOTS / 2))?;
+    if let Some(mebibytes) = section.get("max_journal_mib", integer(1usize..=1 << 20))? {
+        limits.max_journal_bytes = mebibytes << 20;
+    }
+    prefix_lengths(section, &mut limits.source)?;
     section.set("tests_per_address", &mut limits.tests_per_address, integer(1..=SLOTS / 2))?;
     section.set("setups_per_second", &mut limits.setups_per_second, integer(1..=100_000))?;
     section.set("downstream_mbps", &mut limits.downstream, optional(mbps))?;
@@ -99,6 +114,45 @@ pub fn limits(section: &mut Section<'_>, limits: &mut Limits) -> Outcome {
     )?;
     section.set_list("allow", &mut limits.allow, prefix())?;
     section.set_list("deny", &mut limits.deny, prefix())
+}
+
+pub fn quota(section: &mut Section<'_>, quotas: &mut Quotas) -> Outcome {
+    if let Some(seconds) = section.get("period", integer(1..=366 * 86_400u64))? {
+        quotas.period = seconds * SECOND;
+    }
+    section.set("tests_per_source", &mut quotas.source.tests, optional(test_count()))?;
+    section.set("megabytes_per_source", &mut quotas.source.bytes, optional(megabytes))?;
+    section.set("tests_per_key", &mut quotas.key.tests, optional(test_count()))?;
+    section.set("megabytes_per_key", &mut quotas.key.bytes, optional(megabytes))
+}
+
+pub fn privacy(section: &mut Section<'_>, privacy: &mut Privacy) -> Outcome {
+    #[derive(Clone, Copy)]
+    enum Form {
+        Full,
+        Truncated,
+        Pseudonym,
+    }
+    let forms = vec![("full", Form::Full), ("truncated", Form::Truncated), ("pseudonym", Form::Pseudonym)];
+    let form = section.get("addresses", one_of(forms))?.unwrap_or(Form::Full);
+    let mut lengths = PrefixLengths { ipv4: 24, ipv6: 48 };
+    prefix_lengths(section, &mut lengths)?;
+    // There are so few addresses that one known pair would give a short secret away.
+    let long_secret = |value: &DeValue<'_>| match value.as_str() {
+        Some(text) if text.len() < 16 => Err("must have 16 to 64 bytes".to_owned()),
+        _ => secret(value),
+    };
+    let secret = section.get("secret", long_secret)?;
+    section.finish()?;
+    *privacy = match (form, secret) {
+        (Form::Full, _) => Privacy::Full,
+        (Form::Truncated, _) => Privacy::Truncated(lengths),
+        (Form::Pseudonym, Some(secret)) => Privacy::Pseudonym(lengths, secret),
+        (Form::Pseudonym, None) => {
+            return Err(section.error("pseudonyms need privacy.secret; `udpstx keygen` prints a good one"));
+        }
+    };
+    Ok(())
 }
 
 pub fn metrics(section: &mut Section<'_>, config: &mut ServerConfig) -> Outcome {

@@ -13,6 +13,7 @@ const MAX_BYTES: u64 = 1 << 20;
 /// What stands for bytes that were not text in the file's encoding. A comment may hold it; a value may not.
 pub const UNREADABLE: char = char::REPLACEMENT_CHARACTER;
 pub const UNREADABLE_ADVICE: &str = "holds characters of an unknown code page; save the file as UTF-8";
+pub const SECRET_LENGTH_ADVICE: &str = "must have 1 to 64 bytes";
 
 /// A fault in a file. It never quotes a value, which might be a secret.
 #[derive(Clone, Debug, PartialEq, Eq)]

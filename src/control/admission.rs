@@ -1,123 +1,159 @@
-//! The ledger of what connections hold: a place, their address's turn, and bandwidth.
+//! The ledger of what connections hold: a place, their source's turn, and bandwidth.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 
 use super::policy::{Limits, Refusal};
 use crate::session::params::Direction;
-use crate::units::{Moment, Rate, SECOND};
+use crate::units::Rate;
 use crate::wire::setup::Membership;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ConnectionId(pub u64);
 
+impl ConnectionId {
+    const LEAST: Self = Self(0);
+    const GREATEST: Self = Self(u64::MAX);
+}
+
 /// What one connection asks for.
 #[derive(Clone, Copy, Debug)]
 pub struct Holding {
+    /// Cut to the prefix by which sources are counted.
     pub address: IpAddr,
     /// `None` in dialects without multi-connection tests.
     pub membership: Option<Membership>,
     pub reserved: Option<(Direction, Rate)>,
-    /// A connection takes its address's turn and its bandwidth only once it is activated, so that neither a
+    /// A connection takes its source's turn and its bandwidth only once it is activated, so that neither a
     /// lost Setup Response nor a forged request shuts anyone out.
     pub active: bool,
 }
 
-/// Connections that wait for their Activation Request, for each test that an address may run. Each holds a
-/// port for an address that is not yet proven.
-const PENDING_PER_TEST: usize = 64;
+/// A source, the identifier and count that its connections claim, and the first of them.
+type TestName = (IpAddr, Option<(u16, u8)>, ConnectionId);
 
-#[derive(Clone, Copy, Debug)]
-struct Member {
-    id: ConnectionId,
-    membership: Option<Membership>,
-    /// Its test, named by the first connection of that.
-    test: ConnectionId,
-}
-
-#[derive(Debug, Default)]
-struct AddressUse {
-    pending: usize,
-    running: Vec<Member>,
-}
-
-impl AddressUse {
-    /// The test that `holding` would be a flow of: a running one, or a new one if there is room.
-    fn test_for(
-        &self,
-        id: ConnectionId,
-        holding: &Holding,
-        limits: &Limits,
-    ) -> Result<ConnectionId, Refusal> {
-        let mut tests: Vec<ConnectionId> = self.running.iter().map(|member| member.test).collect();
-        tests.sort_unstable();
-        tests.dedup();
-        // A second claim to the same place in a test is another test that drew the same identifier.
-        let is_sibling = |member: &Member| {
-            let both = member.membership.zip(holding.membership);
-            both.is_some_and(|(theirs, ours)| {
-                (theirs.ident, theirs.count) == (ours.ident, ours.count) && theirs.index != ours.index
-            })
-        };
-        let joined = tests
-            .iter()
-            .find(|&&test| self.running.iter().filter(|member| member.test == test).all(is_sibling));
-        joined
-            .copied()
-            .or((tests.len() < limits.tests_per_address).then_some(id))
-            .ok_or(Refusal::TestsPerAddress)
+impl Holding {
+    fn name_of(&self, test: ConnectionId) -> TestName {
+        (self.address, self.membership.map(|membership| (membership.ident, membership.count)), test)
     }
 }
 
+/// Connections that wait for their Activation Request, for each test that a source may run. Each holds a
+/// port for an address that is not yet proven.
+const PENDING_PER_TEST: usize = 64;
+
+#[derive(Debug, Default)]
+struct Test {
+    /// Never given back, or a test could go on for ever by replacing its connections.
+    indices: Vec<u8>,
+    connections: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct SourceUse {
+    pending: usize,
+    tests: usize,
+}
+
+/// No step scans a source's connections, as a carrier NAT may have thousands.
 #[derive(Debug, Default)]
 pub struct Ledger {
-    holdings: HashMap<ConnectionId, Holding>,
-    addresses: HashMap<IpAddr, AddressUse>,
+    /// Each with its test.
+    holdings: BTreeMap<ConnectionId, (Holding, ConnectionId)>,
+    /// By source, and then by whether they are active.
+    by_source: BTreeSet<(IpAddr, bool, ConnectionId)>,
+    tests: BTreeMap<TestName, Test>,
+    sources: HashMap<IpAddr, SourceUse>,
     reserved: [u64; 2],
 }
 
 impl Ledger {
+    /// The running test that `holding` would be a connection of.
+    pub fn test_joined_by(&self, holding: &Holding) -> Option<ConnectionId> {
+        let index = holding.membership?.index;
+        let namesakes = holding.name_of(ConnectionId::LEAST)..=holding.name_of(ConnectionId::GREATEST);
+        // A second claim to the same place in a test is another test that drew the same identifier.
+        self.tests.range(namesakes).find(|(_, test)| !test.indices.contains(&index)).map(|(name, _)| name.2)
+    }
+
+    fn use_of(&self, source: IpAddr) -> SourceUse {
+        self.sources.get(&source).copied().unwrap_or_default()
+    }
+
+    pub fn is_crowded_by_pending(&self, source: IpAddr, limits: &Limits) -> bool {
+        self.use_of(source).pending >= PENDING_PER_TEST * limits.tests_per_address
+    }
+
+    pub fn check(&self, holding: &Holding, limits: &Limits) -> Result<(), Refusal> {
+        let over_budget = |(direction, rate): (Direction, Rate)| {
+            limits.budget(direction).is_some_and(|budget| self.reserved(direction).0 + rate.0 > budget.0)
+        };
+        let is_one_too_many = self.use_of(holding.address).tests >= limits.tests_per_address
+            && self.test_joined_by(holding).is_none();
+        if self.holdings.len() >= limits.max_connections {
+            Err(Refusal::Connections)
+        } else if is_one_too_many || (!holding.active && self.is_crowded_by_pending(holding.address, limits))
+        {
+            Err(Refusal::TestsPerAddress)
+        } else if holding.reserved.is_some_and(over_budget) {
+            Err(Refusal::Bandwidth)
+        } else {
+            Ok(())
+        }
+    }
+
     /// Takes `holding` in place of what `id` held before. After a refusal `id` holds nothing.
     pub fn admit(&mut self, id: ConnectionId, holding: Holding, limits: &Limits) -> Result<(), Refusal> {
         self.release(id);
-        if self.holdings.len() >= limits.max_connections {
-            return Err(Refusal::Connections);
-        }
-        let unused = AddressUse::default();
-        let current = self.addresses.get(&holding.address).unwrap_or(&unused);
-        if !holding.active && current.pending >= PENDING_PER_TEST * limits.tests_per_address {
-            return Err(Refusal::TestsPerAddress);
-        }
-        let test = current.test_for(id, &holding, limits)?;
-        if let Some((direction, rate)) = holding.reserved {
-            let reserved = &mut self.reserved[direction as usize];
-            if limits.budget(direction).is_some_and(|budget| *reserved + rate.0 > budget.0) {
-                return Err(Refusal::Bandwidth);
-            }
-            *reserved += if holding.active { rate.0 } else { 0 };
-        }
-        let address = self.addresses.entry(holding.address).or_default();
+        self.check(&holding, limits)?;
+        let test = self.test_joined_by(&holding).unwrap_or(id);
+        let source = self.sources.entry(holding.address).or_default();
         if holding.active {
-            address.running.push(Member { id, membership: holding.membership, test });
+            source.tests += usize::from(test == id);
+            let test = self.tests.entry(holding.name_of(test)).or_default();
+            test.connections += 1;
+            test.indices.extend(holding.membership.map(|membership| membership.index));
+            if let Some((direction, rate)) = holding.reserved {
+                self.reserved[direction as usize] += rate.0;
+            }
         } else {
-            address.pending += 1;
+            source.pending += 1;
         }
-        self.holdings.insert(id, holding);
+        self.by_source.insert((holding.address, holding.active, id));
+        self.holdings.insert(id, (holding, test));
         Ok(())
     }
 
     pub fn release(&mut self, id: ConnectionId) {
-        let Some(holding) = self.holdings.remove(&id) else { return };
-        if let Some((direction, rate)) = holding.reserved.filter(|_| holding.active) {
-            self.reserved[direction as usize] -= rate.0;
-        }
-        if let Some(address) = self.addresses.get_mut(&holding.address) {
-            address.pending -= usize::from(!holding.active);
-            address.running.retain(|member| member.id != id);
-            if address.pending == 0 && address.running.is_empty() {
-                self.addresses.remove(&holding.address);
+        let Some((holding, test)) = self.holdings.remove(&id) else { return };
+        self.by_source.remove(&(holding.address, holding.active, id));
+        let source = self.sources.entry(holding.address).or_default();
+        if holding.active {
+            let name = holding.name_of(test);
+            let test = self.tests.entry(name).or_default();
+            test.connections -= 1;
+            if test.connections == 0 {
+                self.tests.remove(&name);
+                source.tests -= 1;
             }
+            if let Some((direction, rate)) = holding.reserved {
+                self.reserved[direction as usize] -= rate.0;
+            }
+        } else {
+            source.pending -= 1;
         }
+        if *source == SourceUse::default() {
+            self.sources.remove(&holding.address);
+        }
+        if self.holdings.is_empty() {
+            self.sources.shrink_to_fit();
+        }
+    }
+
+    /// A source's running or else its pending connections, the oldest first.
+    pub fn of_source(&self, source: IpAddr, active: bool) -> impl Iterator<Item = ConnectionId> {
+        let all = (source, active, ConnectionId::LEAST)..=(source, active, ConnectionId::GREATEST);
+        self.by_source.range(all).map(|&(_, _, id)| id)
     }
 
     pub fn connections(&self) -> usize {
@@ -125,27 +161,10 @@ impl Ledger {
     }
 
     pub fn addresses(&self) -> usize {
-        self.addresses.len()
+        self.sources.len()
     }
 
     pub fn reserved(&self, direction: Direction) -> Rate {
         Rate(self.reserved[direction as usize])
-    }
-}
-
-/// Allows a number of events a second, and a second's worth at once.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Throttle {
-    paid_until: Moment,
-}
-
-impl Throttle {
-    pub fn allows(&mut self, now: Moment, per_second: u32) -> bool {
-        let paid_until = self.paid_until.max(now) + SECOND / u64::from(per_second.max(1));
-        let allowed = paid_until <= now + SECOND;
-        if allowed {
-            self.paid_until = paid_until;
-        }
-        allowed
     }
 }

@@ -17,6 +17,20 @@ impl Lifetime {
     }
 }
 
+/// What may be used in one period.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Quota {
+    pub tests: Option<u64>,
+    /// Of load, at the IP layer.
+    pub bytes: Option<u64>,
+}
+
+impl Quota {
+    pub fn is_set(self) -> bool {
+        self != Self::default()
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Key {
     pub id: u8,
@@ -29,6 +43,10 @@ pub struct Key {
     pub send: Lifetime,
     /// When a server takes it.
     pub accept: Lifetime,
+    /// Within the server's own limit.
+    pub max_duration_s: Option<u16>,
+    /// Each part that is set replaces the server's quota for a key.
+    pub quota: Quota,
 }
 
 impl Key {
@@ -41,6 +59,8 @@ impl Key {
             min_mode: AuthMode::Control,
             send: Default::default(),
             accept: Default::default(),
+            max_duration_s: None,
+            quota: Quota::default(),
         }
     }
 }
@@ -53,8 +73,9 @@ impl KeyTable {
         self.0.iter().find(|key| key.id == id)
     }
 
-    pub fn accepting(&self, id: u8, now: WallTime) -> Option<&Key> {
-        self.get(id).filter(|key| key.accept.contains(now))
+    /// A file gives each id once, but OB-UDPST's `-a` stands behind every id.
+    pub fn accepting(&self, id: u8, now: WallTime) -> impl Iterator<Item = &Key> {
+        self.0.iter().filter(move |key| key.id == id && key.accept.contains(now))
     }
 
     /// Of the keys that may be sent now, the one whose time began last; among equals, the lowest id.

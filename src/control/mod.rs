@@ -2,10 +2,15 @@
 
 pub mod admission;
 pub mod coercion;
+pub mod connections;
+mod expiring;
 pub mod gate;
 pub mod grant;
 pub mod handshake;
 pub mod keys;
+mod occupancy;
 pub mod policy;
+pub mod quota;
 mod replay;
 pub mod requester;
+pub mod throttle;

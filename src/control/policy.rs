@@ -4,15 +4,46 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::keys::KeyTable;
+use super::keys::{KeyTable, Quota};
 use crate::session::params::Direction;
-use crate::units::Rate;
+use crate::units::{Nanos, Rate, SECOND};
 use crate::wire::dialect::Dialect;
+
+/// How many bits of an address count, in each family.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PrefixLengths {
+    pub ipv4: u8,
+    pub ipv6: u8,
+}
+
+impl PrefixLengths {
+    pub fn cut(self, address: IpAddr) -> IpAddr {
+        let length = if address.is_ipv4() { self.ipv4 } else { self.ipv6 };
+        IpNet::new(address, length).map_or(address, |prefix| prefix.network())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Quotas {
+    pub period: Nanos,
+    pub source: Quota,
+    pub key: Quota,
+}
+
+impl Default for Quotas {
+    fn default() -> Self {
+        Self { period: 86_400 * SECOND, source: Quota::default(), key: Quota::default() }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Limits {
     pub max_connections: usize,
-    /// The flows of one multi-connection test count once.
+    /// What the journals of all connections may hold together.
+    pub max_journal_bytes: usize,
+    /// Addresses that agree this far are one source.
+    pub source: PrefixLengths,
+    /// The connections of one test count once.
     pub tests_per_address: usize,
     pub setups_per_second: u32,
     /// What all connections of a direction may reserve together.
@@ -35,6 +66,8 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             max_connections: 4096,
+            max_journal_bytes: 1 << 30,
+            source: PrefixLengths { ipv4: 32, ipv6: 128 },
             tests_per_address: 1,
             setups_per_second: 1000,
             downstream: None,
@@ -70,7 +103,10 @@ pub struct Policy {
     pub dialects: Vec<Dialect>,
     /// Empty for a server without authentication.
     pub keys: KeyTable,
+    /// Clients without a key are served beside those with one.
+    pub serve_keyless: bool,
     pub limits: Limits,
+    pub quotas: Quotas,
     pub fast_search: bool,
     /// Answer requests that are not authentic, to help find out why.
     pub troubleshooting: bool,
@@ -87,7 +123,9 @@ impl Default for Policy {
         Self {
             dialects: vec![Dialect::Rfc9946],
             keys: KeyTable::default(),
+            serve_keyless: false,
             limits: Limits::default(),
+            quotas: Quotas::default(),
             fast_search: false,
             troubleshooting: false,
             header_checksums: false,
@@ -96,6 +134,13 @@ impl Default for Policy {
             full_size_packets: false,
             max_marking: None,
         }
+    }
+}
+
+impl Policy {
+    pub fn quota_of_key(&self, id: u8) -> Quota {
+        let own = self.keys.get(id).map(|key| key.quota).unwrap_or_default();
+        Quota { tests: own.tests.or(self.quotas.key.tests), bytes: own.bytes.or(self.quotas.key.bytes) }
     }
 }
 
@@ -115,6 +160,8 @@ pub enum Refusal {
     Draining,
     NotOperator,
     Parameters,
+    SourceQuota,
+    KeyQuota,
 }
 
 impl Refusal {
@@ -133,6 +180,8 @@ impl Refusal {
             Self::Draining => "the server is shutting down",
             Self::NotOperator => "it needs a key with operator = true, or limits.fixed_rates = \"all\"",
             Self::Parameters => "its test parameters are invalid or beyond the limits",
+            Self::SourceQuota => "its source has used quota.tests_per_source or quota.megabytes_per_source",
+            Self::KeyQuota => "its key has used its quota of tests or megabytes",
         }
     }
 }

@@ -1,37 +1,37 @@
 //! Remembers Setup Requests for as long as their time would pass the check.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
+use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 
 use crate::units::{Moment, Nanos, SECOND};
 use crate::wire::envelope::Claim;
-use crate::wire::key::Digest;
 
 const LEAST_ROOM: usize = 64;
 
-type Fingerprint = (Digest, Option<SocketAddr>);
-
 #[derive(Debug, Default)]
 pub struct ReplayCache {
-    seen: HashSet<Fingerprint>,
+    /// Its key is secret, so nobody can aim at another's fingerprint.
+    hasher: RandomState,
+    seen: BTreeSet<u64>,
     /// One queue for each length of time window, so that each is in order of expiry.
-    expiry: [VecDeque<(Moment, Fingerprint)>; 2],
-}
-
-/// Requests of versions 8 and 9 hold nothing of the client's own: all that sign with one key in one second
-/// are the same. Only their source tells them apart.
-fn fingerprint(claim: &Claim, from: SocketAddr) -> Fingerprint {
-    (claim.digest, (!claim.dialect.has_multi_connection()).then_some(from))
+    expiry: [VecDeque<(Moment, u64)>; 2],
 }
 
 impl ReplayCache {
+    /// Requests of versions 8 and 9 hold nothing of the client's own: all that sign with one key in one second
+    /// are the same. Only their source tells them apart.
+    fn fingerprint(&self, claim: &Claim, from: SocketAddr) -> u64 {
+        self.hasher.hash_one((claim.digest, (!claim.dialect.has_multi_connection()).then_some(from)))
+    }
+
     pub fn contains(&self, claim: &Claim, from: SocketAddr) -> bool {
-        self.seen.contains(&fingerprint(claim, from))
+        self.seen.contains(&self.fingerprint(claim, from))
     }
 
     pub fn insert(&mut self, now: Moment, claim: &Claim, from: SocketAddr) {
         let window = claim.dialect.time_window();
-        let fingerprint = fingerprint(claim, from);
+        let fingerprint = self.fingerprint(claim, from);
         self.seen.insert(fingerprint);
         let expires = now + Nanos::from(2 * window + 1) * SECOND;
         self.expiry[usize::from(window > 5)].push_back((expires, fingerprint));
@@ -42,11 +42,10 @@ impl ReplayCache {
             while let Some((_, fingerprint)) = queue.pop_front_if(|(expires, _)| *expires <= now) {
                 self.seen.remove(&fingerprint);
             }
-        }
-        // Give back what a busy spell took.
-        if self.seen.capacity() > 4 * self.seen.len() + LEAST_ROOM {
-            self.seen.shrink_to(2 * self.seen.len());
-            self.expiry.iter_mut().for_each(|queue| queue.shrink_to(2 * queue.len()));
+            // Give back what a busy spell took.
+            if queue.capacity() > 4 * queue.len() + LEAST_ROOM {
+                queue.shrink_to(2 * queue.len());
+            }
         }
     }
 

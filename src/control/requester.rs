@@ -17,6 +17,8 @@ pub struct Requester {
     pub request: Setup,
     pub key_id: Option<u8>,
     pub operator: bool,
+    /// Its key's.
+    pub max_duration_s: Option<u16>,
     /// A fault that earns a refusal, not silence, because the request is authentic.
     pub fault: Option<Refusal>,
 }
@@ -30,18 +32,33 @@ impl Requester {
     ) -> Result<Self, Reject> {
         let dialect = claim.dialect;
         let mode = AuthMode::from_repr(claim.mode).filter(|&mode| mode <= AuthMode::highest(dialect));
-        let (envelope, key) = match (mode.ok_or(Reject::AuthMode)?, policy.keys.0.is_empty()) {
-            (AuthMode::Open, true) => (Envelope::open_mode(dialect, Side::Server), None),
-            (AuthMode::Open, false) | (_, true) => return Err(Reject::AuthMode),
-            (mode, false) => {
-                let key = policy.keys.accepting(claim.key_id, now).ok_or(Reject::UnknownKey)?;
-                if mode == AuthMode::Encrypted && !key.secret.can_encrypt() {
-                    return Err(Reject::AuthMode);
+        let mode = mode.ok_or(Reject::AuthMode)?;
+        let has_keys = !policy.keys.0.is_empty();
+        let open = |envelope: Envelope, key| {
+            let authentic = envelope.authenticate::<Setup>(datagram, now.unix_seconds())?;
+            Ok((envelope, authentic, key))
+        };
+        let (envelope, authentic, key) = match mode {
+            AuthMode::Open if has_keys && !policy.serve_keyless => return Err(Reject::AuthMode),
+            AuthMode::Open => open(Envelope::open_mode(dialect, Side::Server), None)?,
+            _ if !has_keys => return Err(Reject::AuthMode),
+            _ => {
+                let mut opened = Err(Reject::UnknownKey);
+                for key in policy.keys.accepting(claim.key_id, now) {
+                    if mode == AuthMode::Encrypted && !key.secret.can_encrypt() {
+                        opened = Err(Reject::AuthMode);
+                        continue;
+                    }
+                    let envelope =
+                        Envelope::keyed(dialect, Side::Server, mode, key.id, &key.secret, claim.time);
+                    opened = open(envelope, Some(key));
+                    if opened.is_ok() {
+                        break;
+                    }
                 }
-                (Envelope::keyed(dialect, Side::Server, mode, key.id, &key.secret, claim.time), Some(key))
+                opened?
             }
         };
-        let authentic = envelope.authenticate::<Setup>(datagram, now.unix_seconds())?;
         let request = authentic.pdu;
         if request.command != Setup::REQUEST {
             return Err(Reject::Malformed);
@@ -62,8 +79,13 @@ impl Requester {
             request,
             key_id: key.map(|key| key.id),
             operator: key.is_some_and(|key| key.operator),
+            max_duration_s: key.and_then(|key| key.max_duration_s),
             fault,
         })
+    }
+
+    pub fn is_signed(&self) -> bool {
+        self.envelope.mode != AuthMode::Open
     }
 
     pub fn has_extensions(&self) -> bool {
@@ -79,7 +101,7 @@ impl Requester {
 
     /// Whether anything may go to this address besides one Setup Response of acceptance.
     pub fn may_be_told(&self, policy: &Policy) -> bool {
-        self.envelope.mode != AuthMode::Open || policy.troubleshooting
+        self.is_signed() || policy.troubleshooting
     }
 
     pub fn acceptance(&self, test_port: u16, now: WallTime) -> PduBytes {

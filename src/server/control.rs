@@ -1,6 +1,6 @@
-//! The control loop: it feeds the gate from the sockets, and hands granted tests to the data path.
+//! The control loop: it feeds the gate from the sockets, and hands granted connections to the data path.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;
@@ -9,60 +9,71 @@ use std::sync::Arc;
 
 use log::{info, warn};
 
+use super::histograms::label_of;
+use super::listener::{EarlyDrops, Listener};
 use super::record::Running;
+use super::register::{Entry, Register};
 use super::result_log::ResultLog;
 use super::snapshot::{Snapshot, Totals};
 use super::test_ports;
 use crate::config::ServerConfig;
 use crate::control::admission::ConnectionId;
-use crate::control::gate::{Gate, Outcome, Request};
+use crate::control::gate::{Gate, Outcome, Request, Standing, Vetted};
 use crate::control::grant::Grant;
 use crate::control::policy::Refusal;
-use crate::datapath::worker::flow::Token;
 use crate::datapath::{Datapath, FlowSpec};
-use crate::sys::control_socket::{Arrival, ControlSocket};
+use crate::logging;
+use crate::result::measurement::FlowRecord;
+use crate::sys::control_socket::{Arrival, BATCH, Buffers, ControlSocket, Queue};
 use crate::sys::process::trim_heap;
 use crate::sys::wait::Watchlist;
 use crate::sys::{clock, udp};
-use crate::units::{Moment, Nanos};
+use crate::units::{MILLI, Moment, Nanos, SECOND};
 use crate::wire::Reject;
 use crate::wire::fields::MAX_PDU_LEN;
 
-/// Keys in the watchlist: this and up for listeners, below it for connections, and zero for bells.
+/// Keys in the watchlist: this and up for the queues of listeners, below it for connections, and zero for bells.
 const LISTENER: u64 = 1 << 63;
-/// Datagrams from one socket in a turn, so that a flood on one starves no other.
-const BATCH: usize = 64;
+/// Setup Requests that may wait for a silent test to give way, and how often they are looked at.
+const MAX_WAITING: usize = 256;
+const WAITING_PERIOD: Nanos = 20 * MILLI;
+const TRIM_PERIOD: Nanos = 5 * SECOND;
 
 /// A connection that waits for its Activation Request.
-struct Pending {
+struct TestPort {
     socket: Arc<UdpSocket>,
     ingress: u32,
+}
+
+/// A Setup Request that has no answer yet.
+struct Unanswered {
+    vetted: Vetted,
+    listener: usize,
+    arrival: Arrival,
 }
 
 pub struct Control {
     pub gate: Gate,
     pub datapath: Datapath,
     pub totals: Totals,
-    pub test_ports: Option<RangeInclusive<u16>>,
+    pub register: Register,
+    port_range: Option<RangeInclusive<u16>>,
     hop_limit: u8,
-    listeners: Vec<ControlSocket>,
+    listeners: Vec<Listener>,
+    /// Those of the listeners that are read, in the order of their keys in the watchlist.
+    queues: Vec<(usize, Queue)>,
     watchlist: Watchlist,
-    pending: HashMap<ConnectionId, Pending>,
-    running: HashMap<Token, Running>,
-    results: Option<ResultLog>,
+    waiting: Vec<Unanswered>,
+    next_look_at_waiting: Moment,
+    test_ports: BTreeMap<ConnectionId, TestPort>,
     started: Moment,
-    /// Nothing was held or remembered after the last turn.
-    at_rest: bool,
-}
-
-fn request(datagram: &[u8], from: SocketAddr) -> Request<'_> {
-    Request { datagram, from, now: clock::now(), clock: clock::wall_clock() }
+    next_trim: Moment,
 }
 
 impl Control {
     pub fn new(
         config: &ServerConfig,
-        listeners: Vec<ControlSocket>,
+        sockets: Vec<ControlSocket>,
         datapath: Datapath,
         results: Option<ResultLog>,
         observer_bell: BorrowedFd<'_>,
@@ -70,77 +81,113 @@ impl Control {
         let watchlist = Watchlist::new()?;
         watchlist.add(datapath.bell(), 0)?;
         watchlist.add(observer_bell, 0)?;
-        listeners.iter().zip(LISTENER..).try_for_each(|(listener, key)| watchlist.add(listener, key))?;
-        Ok(Self {
+        let mut queues = Vec::new();
+        for (listener, socket) in sockets.iter().enumerate() {
+            for (queue, descriptor) in socket.readable_queues() {
+                watchlist.add(descriptor, LISTENER + queues.len() as u64)?;
+                queues.push((listener, queue));
+            }
+        }
+        let mut control = Self {
             gate: Gate::new(config.policy.clone()),
             datapath,
             totals: Totals::default(),
-            test_ports: config.test_ports.clone(),
+            register: Register::default(),
+            port_range: None,
             hop_limit: config.datapath.hop_limit,
-            listeners,
+            listeners: sockets.into_iter().map(Listener::new).collect(),
+            queues,
             watchlist,
-            pending: HashMap::new(),
-            running: HashMap::new(),
-            results,
+            waiting: Vec::new(),
+            next_look_at_waiting: Moment(0),
+            test_ports: BTreeMap::new(),
             started: clock::now(),
-            at_rest: true,
-        })
+            next_trim: Moment(0),
+        };
+        control.register.results = results;
+        control.apply(config);
+        Ok(control)
+    }
+
+    /// Takes the settings that may change while it runs.
+    pub fn apply(&mut self, config: &ServerConfig) {
+        self.gate.policy = config.policy.clone();
+        self.port_range.clone_from(&config.test_ports);
+        self.register.histograms.follow(&config.policy.keys, config.policy.serve_keyless);
+        self.register.privacy = config.privacy.clone();
+        logging::set_privacy(config.privacy.clone());
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
-        self.listeners.iter().filter_map(|listener| listener.local_addr().ok()).collect()
+        self.listeners.iter().filter_map(|listener| listener.socket.local_addr().ok()).collect()
     }
 
     pub fn is_idle(&self) -> bool {
-        self.running.is_empty() && self.pending.is_empty()
+        self.register.is_empty() && self.test_ports.is_empty() && self.waiting.is_empty()
     }
 
     pub fn has_finished_a_test(&self) -> bool {
         !self.totals.tests.is_empty()
     }
 
-    pub fn stop_all(&self) {
-        self.running.values().for_each(Running::request_stop);
+    pub fn early_drops(&self) -> EarlyDrops {
+        let mut drops = EarlyDrops::default();
+        self.listeners.iter().for_each(|listener| listener.add_drops(&mut drops));
+        drops
     }
 
     pub fn snapshot(&self) -> Snapshot {
         let now = clock::now();
-        let lost_results = self.results.as_ref().map_or(0, ResultLog::lost);
-        let tests = self.running.values().map(|test| test.view(now)).collect();
-        Snapshot::take(&self.gate, &self.datapath, &self.totals, tests, now.since(self.started), lost_results)
+        Snapshot {
+            uptime_seconds: now.since(self.started) / SECOND,
+            tests: self.register.views(now),
+            distributions: self.register.histograms.all(),
+            lost_results: self.register.results.as_ref().map_or(0, ResultLog::lost),
+            ..Snapshot::take(&self.gate, &self.datapath, &self.totals, self.early_drops())
+        }
     }
 
     pub fn turn(&mut self, longest: Nanos) {
-        let readable: Vec<u64> =
-            self.watchlist.wait(self.datapath.deadline().since(clock::now()).min(longest)).collect();
+        let mut deadline = self.datapath.deadline();
+        if self.register.has_records_to_make() {
+            deadline = Moment(0);
+        } else if !self.waiting.is_empty() {
+            deadline = deadline.min(self.next_look_at_waiting);
+        }
+        let readable: Vec<u64> = self.watchlist.wait(deadline.since(clock::now()).min(longest)).collect();
         // First, so that a client's next request finds its last test gone.
         self.reap(clock::now());
+        self.answer_waiting(clock::now());
         for key in readable {
             match key.checked_sub(LISTENER) {
-                Some(listener) => self.read_setups(listener as usize),
+                Some(queue) => self.read_setups(self.queues[queue as usize]),
                 None => self.read_activations(ConnectionId(key)),
             }
         }
-        let at_rest = self.is_idle() && self.gate.census().remembered_setups == 0;
-        if at_rest && !self.at_rest {
+        let now = clock::now();
+        self.listeners.iter_mut().for_each(|listener| listener.tend(now));
+        if self.is_idle() && now >= self.next_trim {
+            self.next_trim = now + TRIM_PERIOD;
             trim_heap();
         }
-        self.at_rest = at_rest;
     }
 
     fn reap(&mut self, now: Moment) {
+        let stopped_before = self.gate.running().stopped_for_memory;
         for id in self.gate.expire(now) {
-            self.pending.remove(&id);
+            self.test_ports.remove(&id);
             self.totals.abandoned_setups += 1;
         }
+        let connections = self.gate.running().stopped_for_memory - stopped_before;
+        if connections > 0 {
+            warn!(connections; "stopping the longest tests, as limits.max_journal_mib is reached");
+        }
         for finished in self.datapath.service(now) {
-            let Some(test) = self.running.remove(&finished.token) else { continue };
-            self.gate.release(test.id);
-            let record = test.finish(finished.stamps, &mut self.totals);
-            if let Some(results) = &self.results {
-                results.append(record.to_string());
+            if let Some(id) = self.register.end(finished.token, finished.stamps) {
+                self.gate.release(id);
             }
         }
+        self.register.record_ended(&mut self.totals);
     }
 
     /// Counts and logs what was not accepted, and gives the reply to it, if any.
@@ -171,22 +218,46 @@ impl Control {
         }
     }
 
-    fn read_setups(&mut self, listener: usize) {
-        let mut buffer = [0; MAX_PDU_LEN];
-        for _ in 0..BATCH {
-            let Ok(arrival) = self.listeners[listener].receive(&mut buffer) else { break };
-            if arrival.unicast {
-                self.on_setup(listener, &arrival, &buffer[..arrival.len]);
-            } else {
+    /// One batch, so that a flood in one queue starves no other.
+    fn read_setups(&mut self, (listener, queue): (usize, Queue)) {
+        let mut buffers: Buffers = [[0; MAX_PDU_LEN]; BATCH];
+        let arrivals = self.listeners[listener].socket.receive(queue, &mut buffers).unwrap_or_default();
+        let standing = if queue == Queue::Suspect { Standing::Suspect } else { Standing::Ordinary };
+        let clock = clock::wall_clock();
+        for (arrival, buffer) in arrivals.into_iter().zip(&buffers) {
+            let Some(arrival) = arrival.filter(|arrival| arrival.unicast) else {
                 self.totals.control_drops[Reject::Foreign as usize] += 1;
+                continue;
+            };
+            let now = clock::now();
+            let request = Request { datagram: &buffer[..arrival.len], from: arrival.from, now, clock };
+            let outcome = self.gate.vet(request, standing);
+            if let Outcome::Dropped { reject, .. } = outcome {
+                self.listeners[listener].suspects.note_failure(now, arrival.from, reject);
+            }
+            match self.sort(outcome, arrival.from) {
+                Ok(vetted) => self.answer_or_wait(Unanswered { vetted, listener, arrival }, now),
+                Err(Some(reply)) => _ = self.listeners[listener].socket.reply(&arrival, &reply),
+                Err(None) => {}
             }
         }
     }
 
-    fn on_setup(&mut self, listener: usize, arrival: &Arrival, datagram: &[u8]) {
+    fn answer_waiting(&mut self, now: Moment) {
+        if now >= self.next_look_at_waiting {
+            self.next_look_at_waiting = now + WAITING_PERIOD;
+            std::mem::take(&mut self.waiting).into_iter().for_each(|setup| self.answer_or_wait(setup, now));
+        }
+    }
+
+    fn answer_or_wait(&mut self, setup: Unanswered, now: Moment) {
+        if self.waiting.len() < MAX_WAITING && self.gate.should_wait(&setup.vetted, now) {
+            return self.waiting.push(setup);
+        }
+        let Unanswered { vetted, listener, arrival } = setup;
         let mut opened = None;
-        let outcome = self.gate.on_setup(request(datagram, arrival.from), |id| {
-            let open = || test_ports::open(arrival.to, self.test_ports.as_ref(), self.hop_limit);
+        let outcome = self.gate.answer(vetted, now, clock::wall_clock(), |id| {
+            let open = || test_ports::open(arrival.to, self.port_range.as_ref(), self.hop_limit);
             let socket = open().ok().or_else(|| {
                 self.datapath.free_ports(Moment::NEVER);
                 open().ok()
@@ -194,36 +265,39 @@ impl Control {
             self.watchlist.add(&socket, id.0).ok()?;
             Some(opened.insert(socket).local_addr().ok()?.port())
         });
+        self.totals.setups.count(&outcome);
         match (self.sort(outcome, arrival.from), opened) {
             (Ok(admitted), Some(socket)) => {
-                let _ = self.listeners[listener].reply(arrival, &admitted.response);
+                // First, or the client's answer could reach a firewall before this has opened it.
                 if let Some(null) = admitted.null {
                     let _ = socket.send_to(&null, arrival.from);
                 }
-                self.pending
-                    .insert(admitted.id, Pending { socket: Arc::new(socket), ingress: arrival.interface });
+                let _ = self.listeners[listener].socket.reply(&arrival, &admitted.response);
+                self.test_ports
+                    .insert(admitted.id, TestPort { socket: Arc::new(socket), ingress: arrival.interface });
             }
-            (Err(Some(reply)), _) => _ = self.listeners[listener].reply(arrival, &reply),
+            (Err(Some(reply)), _) => _ = self.listeners[listener].socket.reply(&arrival, &reply),
             _ => {}
         }
     }
 
     fn read_activations(&mut self, id: ConnectionId) {
         let Some((socket, ingress)) =
-            self.pending.get(&id).map(|pending| (pending.socket.clone(), pending.ingress))
+            self.test_ports.get(&id).map(|port| (port.socket.clone(), port.ingress))
         else {
             return;
         };
         let mut buffer = [0; MAX_PDU_LEN];
         for _ in 0..BATCH {
             let Ok((len, from)) = socket.recv_from(&mut buffer) else { break };
-            let outcome = self
-                .gate
-                .on_activation(id, request(&buffer[..len], from), || udp::connect(&socket, from).ok());
+            let request =
+                Request { datagram: &buffer[..len], from, now: clock::now(), clock: clock::wall_clock() };
+            let outcome = self.gate.on_activation(id, request, || udp::connect(&socket, from).ok());
+            self.totals.activations.count(&outcome);
             let settled = !matches!(outcome, Outcome::Dropped { .. });
             if settled {
                 self.watchlist.remove(&socket);
-                self.pending.remove(&id);
+                self.test_ports.remove(&id);
             }
             match self.sort(outcome, from) {
                 Ok(grant) => self.launch(id, grant, &socket, ingress),
@@ -255,7 +329,14 @@ impl Control {
             self.totals.socket_fallbacks += 1;
             info!(client:% = carriage.remote, reason = reason.as_str(); "a test runs on a socket, not XDP");
         }
-        let key = key_id.map(|id| (id, self.gate.policy.keys.get(id).and_then(|key| key.name.clone())));
-        self.running.insert(carriage.token, Running::new(id, &terms, membership, key, &carriage, journal));
+        self.totals.legacy_connections += u64::from(terms.envelope.dialect.is_legacy());
+        let key = key_id.and_then(|id| self.gate.policy.keys.get(id));
+        let id_and_name = key_id.map(|id| (id, key.and_then(|key| key.name.clone())));
+        let entry = Entry {
+            flow: FlowRecord::new(&terms, carriage.local, carriage.remote, clock::now(), journal.clone()),
+            connection: Running::new(id, &terms, membership, id_and_name, &carriage, journal),
+            test: self.gate.running().get(id).map_or(id, |connection| connection.test),
+        };
+        self.register.add(carriage.token, entry, label_of(key), membership.count.into());
     }
 }

@@ -1,13 +1,17 @@
-//! A snapshot as Prometheus metrics. Every label value is one of our own words, never a user's.
+//! A snapshot as Prometheus metrics. A label holds our own word, or a key's name, which the encoder escapes.
 
 use std::sync::atomic::AtomicU64;
 
+use prometheus_client::collector::Collector;
 use prometheus_client::encoding::text::encode;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
+use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use super::histograms::{CAPACITY_BOUNDS, DELAY_BOUNDS, Distribution, Histogram, LOSS_BOUNDS};
 use super::snapshot::{Counts, Snapshot, WorkerView};
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -28,6 +32,40 @@ impl Page {
         let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
         samples.iter().for_each(|(labels, value)| _ = family.get_or_create(labels).inc_by(*value));
         self.0.register(name, help, family);
+    }
+}
+
+#[derive(Debug)]
+struct Distributions(Vec<Distribution>);
+
+impl Collector for Distributions {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> std::fmt::Result {
+        let mut family = |name: &str, help: &str, bounds: &[f64], pick: fn(&Distribution) -> &Histogram| {
+            let mut family = encoder.encode_descriptor(name, help, None, MetricType::Histogram)?;
+            self.0.iter().try_for_each(|series| {
+                let Histogram { counts, sum } = pick(series);
+                // The encoder writes this last bound as +Inf.
+                let buckets: Vec<_> =
+                    bounds.iter().copied().chain([f64::MAX]).zip(counts.iter().copied()).collect();
+                let labels = [("direction", series.direction.as_str()), ("key", series.key.as_str())];
+                family.encode_family(&labels)?.encode_histogram::<NoLabelSet>(
+                    *sum,
+                    counts.iter().sum(),
+                    &buckets,
+                    None,
+                )
+            })
+        };
+        family("capacity_bits_per_second", "The maxima that searches found", &CAPACITY_BOUNDS, |series| {
+            &series.capacity_bits_per_second
+        })?;
+        family("loss_ratio", "The loss over each whole search", &LOSS_BOUNDS, |series| &series.loss_ratio)?;
+        family(
+            "loaded_delay_seconds",
+            "The longest round trip at each search's maximum",
+            &DELAY_BOUNDS,
+            |series| &series.loaded_delay_seconds,
+        )
     }
 }
 
@@ -115,6 +153,25 @@ pub fn render(state: &Snapshot) -> String {
         one(state.stalls),
     );
     page.counter("lost_results", "Lines that the result log could not keep", one(state.lost_results));
+    page.counter("lost_log_lines", "Lines that the log could not take", one(state.lost_log_lines));
+    page.gauge(
+        "journal_bytes",
+        "Memory that holds running tests' results",
+        one(state.held.journal_bytes as u64),
+    );
+    page.gauge("max_journal_bytes", "The limit on that memory", one(state.max_journal_bytes as u64));
+    page.counter(
+        "stopped_for_memory",
+        "Connections that were stopped at that limit",
+        one(state.stopped_for_memory),
+    );
+    page.counter("keyless_tests", "Tests without a key on a server that has keys", one(state.keyless_tests));
+    page.gauge(
+        "keyless_sources",
+        "Sources whose last test this week had no key",
+        one(state.keyless_sources as u64),
+    );
+    page.0.register_collector(Box::new(Distributions(state.distributions.clone())));
     page.counter("worker_cpu_seconds", "Processor time", workers(|worker| worker.cpu_seconds));
     page.counter("sent_packets", "Test datagrams sent", workers(|worker| worker.sent_packets as f64));
     page.counter("sent_bytes", "UDP payload sent", workers(|worker| worker.sent_bytes as f64));
@@ -129,5 +186,9 @@ pub fn render(state: &Snapshot) -> String {
     // Writing to a string cannot fail.
     let _ = encode(&mut text, &page.0);
     // An empty label set is valid, but older versions of Prometheus refuse it.
-    text.replace("{} ", " ")
+    let without_empty_set = |line: &str| match line.split_once("{} ") {
+        Some((name, value)) if !name.contains('{') => format!("{name} {value}\n"),
+        _ => format!("{line}\n"),
+    };
+    text.lines().map(without_empty_set).collect()
 }

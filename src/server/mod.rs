@@ -1,11 +1,19 @@
 //! The server process: its control loop, signals, and what it tells the operator.
 
 mod control;
-mod metrics;
+pub mod histograms;
+pub mod listener;
+pub mod metrics;
 pub mod observer;
+mod reader;
 mod record;
+mod register;
+mod reload;
 pub mod result_log;
 pub mod snapshot;
+pub mod statistics;
+mod supervisor;
+pub mod suspects;
 mod test_ports;
 
 use std::net::SocketAddr;
@@ -17,16 +25,20 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use self::control::Control;
 use self::observer::Observer;
+use self::reload::Reloader;
 use self::result_log::ResultLog;
+use self::statistics::{Reading, Statistics};
+use self::supervisor::Supervisor;
 use crate::config::ServerConfig;
 use crate::datapath::Datapath;
+use crate::logging;
 use crate::sys::clock;
 use crate::sys::control_socket::ControlSocket;
 use crate::sys::process::{self, SignalFlag};
-use crate::units::{MILLI, Moment, Nanos};
+use crate::units::{MILLI, Nanos};
 
 /// Descriptors beside those of the connections.
-const SPARE_FILES: u64 = 256;
+const SPARE_FILES: u64 = 512;
 /// How soon a signal is seen.
 const HEARTBEAT: Nanos = 200 * MILLI;
 
@@ -34,13 +46,19 @@ pub struct Server {
     config: ServerConfig,
     control: Control,
     observer: Observer,
+    statistics: Option<Statistics>,
 }
 
 fn bind_listeners(config: &ServerConfig) -> Result<Vec<ControlSocket>> {
     let mut listeners = Vec::new();
     for &address in &config.listen {
         match ControlSocket::bind(address, config.datapath.hop_limit) {
-            Ok(listener) => listeners.push(listener),
+            Ok(mut listener) => {
+                if let Err(error) = listener.add_queues() {
+                    warn!(address:%, error:%; "the control port has no filter, so a flood costs more");
+                }
+                listeners.push(listener);
+            }
             Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) && config.listen.len() > 1 => {
                 warn!(address:%; "this host lacks the address family, so we do not listen there");
             }
@@ -53,6 +71,18 @@ fn bind_listeners(config: &ServerConfig) -> Result<Vec<ControlSocket>> {
     Ok(listeners)
 }
 
+fn reading(control: &Control) -> Reading {
+    Reading {
+        at: clock::now(),
+        wall: clock::wall_time(),
+        snapshot: control.snapshot(),
+        traffic: control.gate.running().traffic,
+        setups: control.totals.setups,
+        activations: control.totals.activations,
+        legacy_connections: control.totals.legacy_connections,
+    }
+}
+
 impl Server {
     /// `bound` runs once nothing needs privileges any more, and before any thread is started.
     pub fn start(config: ServerConfig, bound: impl FnOnce() -> Result<()>) -> Result<Self> {
@@ -63,15 +93,22 @@ impl Server {
         }
         let listeners = bind_listeners(&config)?;
         let port = listeners.first().context("there is no address to listen on")?.local_addr()?.port();
-        let doors = observer::Doors::bind(port, config.metrics)?;
+        let observers = observer::Listeners::bind(port, config.metrics)?;
         let datapath = Datapath::start(&config.datapath, bound)?;
+        logging::start_writer().context("cannot start the log's thread")?;
         if let Some(reason) = datapath.summary().fallback {
             warn!(reason = reason.as_str(); "running on sockets, not XDP");
         }
         let results = config.result_log.clone().map(ResultLog::open).transpose()?;
-        let observer = doors.serve()?;
+        let observer = observers.serve()?;
         let control = Control::new(&config, listeners, datapath, results, observer.bell())?;
-        Ok(Self { config, control, observer })
+        Ok(Self { config, control, observer, statistics: None })
+    }
+
+    pub fn keep_statistics(&mut self, mut statistics: Statistics) -> Result<()> {
+        statistics.begin(reading(&self.control))?;
+        self.statistics = Some(statistics);
+        Ok(())
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
@@ -82,44 +119,50 @@ impl Server {
     pub fn turn(&mut self) {
         self.control.turn(HEARTBEAT);
         self.observer.answer(|| self.control.snapshot());
+        if let Some(statistics) = &mut self.statistics {
+            statistics.advance(clock::now(), &self.control.gate.census(), || reading(&self.control));
+        }
     }
 
     /// Serves until SIGTERM or SIGINT, or with `once` until the first test has ended.
-    pub fn run(mut self, once: bool, load: impl Fn() -> Result<ServerConfig>) -> Result<()> {
+    pub fn run(mut self, once: bool, load: impl Fn() -> Result<ServerConfig> + Send + 'static) -> Result<()> {
         let hangup = SignalFlag::on(&[SIGHUP])?;
         let terminate = SignalFlag::on(&[SIGTERM, SIGINT])?;
+        let reloader = Reloader::start(load)?;
+        let mut supervisor = Supervisor::start()?;
         let summary = self.control.datapath.summary();
         let listen = self.addresses().iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
         info!(listen = listen.as_str(), datapath:% = summary.carrier, timestamps:% = summary.stamps; "ready");
-        let _ = sd_notify::notify(&[NotifyState::Ready]);
-        let watchdog = sd_notify::watchdog_enabled().map(|period| period.as_nanos() as Nanos / 3);
-        let mut next_sign_of_life = Moment(0);
+        supervisor.tell(NotifyState::Ready);
         while !(self.control.is_idle()
             && (self.control.gate.draining || (once && self.control.has_finished_a_test())))
         {
             self.turn();
             if hangup.take() {
-                self.reload(load());
+                reloader.begin();
+            }
+            if let Some(loaded) = reloader.finished() {
+                self.reload(loaded);
             }
             if terminate.take() {
-                self.drain();
+                self.drain(&supervisor);
             }
-            if let Some(period) = watchdog.filter(|_| clock::now() >= next_sign_of_life) {
-                let _ = sd_notify::notify(&[NotifyState::Watchdog]);
-                next_sign_of_life = clock::now() + period;
-            }
+            supervisor.show_life(clock::now());
+        }
+        if let Some(statistics) = self.statistics.take() {
+            statistics.finish(reading(&self.control));
         }
         info!("stopped");
         Ok(())
     }
 
-    fn drain(&mut self) {
+    fn drain(&mut self, supervisor: &Supervisor) {
         if std::mem::replace(&mut self.control.gate.draining, true) {
             info!("stopping the running tests");
-            self.control.stop_all();
+            self.control.register.stop_all();
         } else {
             info!("draining: running tests finish, new ones are refused; signal again to stop them");
-            let _ = sd_notify::notify(&[NotifyState::Stopping]);
+            supervisor.tell(NotifyState::Stopping);
         }
     }
 
@@ -136,9 +179,8 @@ impl Server {
                 if fixed(&new) != fixed(&self.config) {
                     warn!("changes to server.listen, [datapath], [metrics] and [log] wait for a restart");
                 }
+                self.control.apply(&new);
                 info!(keys = new.policy.keys.0.len(); "reloaded");
-                self.control.gate.policy = new.policy;
-                self.control.test_ports = new.test_ports;
             }
             Err(fault) => {
                 error!(error:% = format!("{fault:#}"); "the reload failed, so the old settings stay in force")

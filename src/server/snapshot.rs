@@ -6,16 +6,33 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 use strum::{EnumCount, VariantArray};
 
-use crate::control::gate::Gate;
+use super::histograms::Distribution;
+use super::listener::EarlyDrops;
+use crate::control::gate::{Gate, Outcome};
 use crate::control::policy::Refusal;
 use crate::datapath::Datapath;
 use crate::datapath::worker::counters::{Counter, WorkerCounters};
+use crate::logging;
 use crate::result::verdict::Limit;
 use crate::session::ending::Ending;
 use crate::session::params::Direction;
 use crate::session::records::Incidents;
-use crate::units::{Nanos, SECOND, seconds};
+use crate::units::seconds;
 use crate::wire::Reject;
+
+/// To one kind of request.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Answers {
+    pub accepted: u64,
+    pub refused: u64,
+}
+
+impl Answers {
+    pub fn count<T>(&mut self, outcome: &Outcome<T>) {
+        self.accepted += u64::from(matches!(outcome, Outcome::Accepted(_)));
+        self.refused += u64::from(matches!(outcome, Outcome::Refused { .. }));
+    }
+}
 
 /// What the control loop has counted since it started.
 #[derive(Debug, Default)]
@@ -25,6 +42,9 @@ pub struct Totals {
     pub limits: BTreeMap<&'static str, u64>,
     pub refusals: BTreeMap<&'static str, u64>,
     pub control_drops: [u64; Reject::COUNT],
+    pub setups: Answers,
+    pub activations: Answers,
+    pub legacy_connections: u64,
     pub abandoned_setups: u64,
     pub socket_fallbacks: u64,
     pub unsent: u64,
@@ -73,8 +93,9 @@ pub struct WorkerView {
     pub received_bytes: u64,
 }
 
-/// What is held for connections. All but `remembered_setups` is zero on an idle server.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// What is held for connections. All but the last two are zero on an idle server.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Held {
     pub pending: usize,
     pub flows: usize,
@@ -82,12 +103,16 @@ pub struct Held {
     pub frames_in_flight: u64,
     pub downstream_mbps: f64,
     pub upstream_mbps: f64,
+    pub journal_bytes: usize,
     pub remembered_setups: usize,
+    pub quota_sources: usize,
 }
 
 pub type Counts = BTreeMap<String, u64>;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// After an upgrade, `status` may be newer than the server that it asks.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Snapshot {
     pub version: String,
     pub uptime_seconds: u64,
@@ -97,6 +122,7 @@ pub struct Snapshot {
     pub xdp_mode: Option<String>,
     pub timestamps: String,
     pub max_connections: usize,
+    pub max_journal_bytes: usize,
     pub tests: Vec<TestView>,
     pub finished: Vec<TestCount>,
     pub limited_by: Counts,
@@ -110,6 +136,11 @@ pub struct Snapshot {
     pub socket_fallbacks: u64,
     pub stalls: u64,
     pub lost_results: u64,
+    pub lost_log_lines: u64,
+    pub stopped_for_memory: u64,
+    pub keyless_tests: u64,
+    pub keyless_sources: usize,
+    pub distributions: Vec<Distribution>,
     pub workers: Vec<WorkerView>,
     pub held: Held,
 }
@@ -120,14 +151,8 @@ fn all<T: VariantArray + Copy + Into<&'static str>>(count: impl Fn(T) -> u64) ->
 }
 
 impl Snapshot {
-    pub fn take(
-        gate: &Gate,
-        datapath: &Datapath,
-        totals: &Totals,
-        mut tests: Vec<TestView>,
-        uptime: Nanos,
-        lost_results: u64,
-    ) -> Self {
+    /// All but the uptime, and what the register knows.
+    pub fn take(gate: &Gate, datapath: &Datapath, totals: &Totals, early: EarlyDrops) -> Self {
         let summary = datapath.summary();
         let usage = datapath.usage();
         let census = gate.census();
@@ -147,26 +172,28 @@ impl Snapshot {
                 finished.entry([dialect.into(), direction.into(), ending.into()]).or_default();
             }
         }
-        tests.sort_by_key(|test| test.client);
+        let mut drops = all(|reject: Reject| {
+            let unread = if reject == Reject::Malformed { early.malformed } else { 0 };
+            unread + totals.control_drops[reject as usize] + sum(&|each| &each.rejects[reject as usize])
+        });
+        drops.insert("source_rate".to_owned(), early.source_rate);
+        drops.insert("overflow".to_owned(), early.overflow);
         Self {
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            uptime_seconds: uptime / SECOND,
             draining: gate.draining,
             reload_failed: totals.reload_failed,
             datapath: summary.carrier.to_string(),
             xdp_mode: summary.xdp_mode.map(|mode| mode.to_string()),
             timestamps: summary.stamps.to_string(),
             max_connections: gate.policy.limits.max_connections,
-            tests,
+            max_journal_bytes: gate.policy.limits.max_journal_bytes,
             finished: Vec::from_iter(finished.into_iter().map(|(labels, count)| {
                 let [protocol, direction, outcome] = labels.map(str::to_owned);
                 TestCount { protocol, direction, outcome, count }
             })),
             limited_by: all(|limit: Limit| totals.limits.get(limit.into()).copied().unwrap_or(0)),
             refusals: all(|refusal: Refusal| totals.refusals.get(refusal.into()).copied().unwrap_or(0)),
-            drops: all(|reject: Reject| {
-                totals.control_drops[reject as usize] + sum(&|each| &each.rejects[reject as usize])
-            }),
+            drops,
             host_drops: named(&[
                 ("receive", sum(&|each| &each.receive_drops)),
                 ("send", sum(&|each| &each.send_drops)),
@@ -179,7 +206,10 @@ impl Snapshot {
             abandoned_setups: totals.abandoned_setups,
             socket_fallbacks: totals.socket_fallbacks,
             stalls: totals.stalls,
-            lost_results,
+            lost_log_lines: logging::lost_lines(),
+            stopped_for_memory: gate.running().stopped_for_memory,
+            keyless_tests: gate.keyless_tests,
+            keyless_sources: census.keyless_sources,
             workers: Vec::from_iter(datapath.counters().map(|each| WorkerView {
                 cpu_seconds: seconds(each.cpu_nanos.get()),
                 sent_packets: each.sent_packets.get(),
@@ -195,7 +225,10 @@ impl Snapshot {
                 downstream_mbps: census.reserved_downstream.as_mbps(),
                 upstream_mbps: census.reserved_upstream.as_mbps(),
                 remembered_setups: census.remembered_setups,
+                quota_sources: census.quota_sources,
+                journal_bytes: gate.running().journal_bytes,
             },
+            ..Self::default()
         }
     }
 }

@@ -2,7 +2,8 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use udpstx::internals::control::admission::{ConnectionId, Holding, Ledger};
 use udpstx::internals::control::handshake::Failure;
-use udpstx::internals::control::policy::{Limits, Refusal};
+use udpstx::internals::control::keys::Quota;
+use udpstx::internals::control::policy::{Limits, PrefixLengths, Quotas, Refusal};
 use udpstx::internals::session::rate_table::Row;
 use udpstx::internals::sim::{CLIENT_ADDRESS, TestId};
 use udpstx::internals::units::{MILLI, SECOND};
@@ -175,6 +176,104 @@ fn a_draining_server_finishes_what_runs_and_refuses_the_rest() {
         (rates(&world.measurement(&running).unwrap()), refusal_code(&world, &late)),
         (vec![5.0; 4], Some(13))
     );
+}
+
+#[test]
+fn sources_are_counted_by_their_prefix() {
+    let mut world = limited(Limits { source: PrefixLengths { ipv4: 28, ipv6: 56 }, ..Limits::default() });
+    let sources =
+        ["192.0.2.1", "192.0.2.15", "192.0.2.16", "2001:db8:0:1::1", "2001:db8:0:ff::2", "2001:db8:0:100::1"];
+    let tests = sources.map(|source| begin(&mut world, source.parse().unwrap(), &[fixed(DOWN, 1.0)]));
+    assert_eq!(tests.map(|test| refusal_code(&world, &test)), [None, Some(13), None, None, Some(13), None]);
+}
+
+fn rationed(source: Quota, key: Quota) -> World {
+    let quotas = Quotas { period: 100 * SECOND, source, key };
+    World::new(1, Policy { quotas, ..policy() }, DOWN, link(1000))
+}
+
+/// Runs a test to its end, and says whether it was admitted.
+fn is_served(world: &mut World, host: u8, proposals: &[Proposal]) -> bool {
+    let test = world.start(address(host), proposals);
+    world.run_for(6 * SECOND);
+    world.measurement(&test).is_ok_and(|measurement| measurement.flows().len() == proposals.len())
+}
+
+#[test]
+fn a_source_gets_its_tests_in_each_period_however_many_connections_they_have() {
+    let mut world = rationed(Quota { tests: Some(2), bytes: None }, Quota::default());
+    let test = vec![fixed(DOWN, 1.0); 3];
+    assert_eq!([10, 10, 10, 11].map(|host| is_served(&mut world, host, &test)), [true, true, false, true]);
+    assert_eq!(world.refusals, [Refusal::SourceQuota; 3]);
+    world.run_for(70 * SECOND);
+    assert_eq!([10, 10].map(|host| is_served(&mut world, host, &test)), [false, false]);
+    assert!(is_served(&mut world, 10, &test));
+    world.run_for(100 * SECOND);
+    assert_eq!(world.gate.census().quota_sources, 0);
+}
+
+#[test]
+fn bytes_count_in_either_direction_and_while_a_test_still_runs() {
+    for direction in BOTH {
+        // Each test carries 4 MB, and downstream half a second more.
+        let mut world = rationed(Quota { tests: None, bytes: Some(10_000_000) }, Quota::default());
+        assert_eq!(
+            [10; 4].map(|host| is_served(&mut world, host, &[fixed(direction, 8.0)])),
+            [true, true, true, false]
+        );
+
+        let mut world = rationed(Quota::default(), Quota { tests: None, bytes: Some(1_000_000) });
+        let first = world.start(address(10), &[fixed(direction, 8.0)]);
+        world.run_for(3 * SECOND);
+        assert!(!is_served(&mut world, 11, &[fixed(direction, 8.0)]));
+        assert_eq!(
+            (rates(&world.measurement(&first).unwrap()).len(), world.refusals),
+            (4, vec![Refusal::KeyQuota])
+        );
+    }
+}
+
+#[test]
+fn a_key_may_have_its_own_quota_and_longest_duration() {
+    let mut world = rationed(Quota::default(), Quota { tests: Some(1), bytes: None });
+    let own = &mut world.gate.policy.keys.0[1];
+    own.quota.tests = Some(3);
+    own.max_duration_s = Some(2);
+    let subscribed =
+        Proposal { key: Some(subscriber()), ..with(search(DOWN), |params| params.duration_s = 4) };
+    assert_eq!(world.run(std::slice::from_ref(&subscribed)).unwrap().params().duration_s, 2);
+    assert_eq!(world.run(&[fixed(DOWN, 1.0)]).unwrap().params().duration_s, 4);
+    assert!(!is_served(&mut world, 10, &[fixed(DOWN, 1.0)]));
+    let served = [11, 12, 13].map(|host| is_served(&mut world, host, std::slice::from_ref(&subscribed)));
+    assert_eq!(served, [true, true, false]);
+}
+
+#[test]
+fn clients_without_keys_are_served_on_request_counted_and_never_operators() {
+    let keyless = |proposal| Proposal { key: None, ..proposal };
+    let short = with(search(DOWN), |params| params.duration_s = 1);
+    let mut world = World::new(1, policy(), DOWN, link(10));
+    assert!(!is_served(&mut world, 10, &[keyless(short.clone())]));
+    world.gate.policy.serve_keyless = true;
+    assert!([10, 10, 11].into_iter().all(|host| is_served(&mut world, host, &[keyless(short.clone())])));
+    assert!(!is_served(&mut world, 12, &[keyless(fixed(DOWN, 5.0))]));
+    let wrong = Key::new(0, Secret::new(b"wrong").unwrap());
+    assert!(!is_served(&mut world, 12, &[Proposal { key: Some(wrong), ..short.clone() }]));
+    assert_eq!((world.gate.keyless_tests, world.gate.census().keyless_sources), (3, 2));
+    assert!(is_served(&mut world, 10, &[short]));
+    assert_eq!((world.gate.census().keyless_sources, world.refusals), (1, vec![Refusal::NotOperator]));
+}
+
+#[test]
+fn a_test_cannot_live_on_by_replacing_its_connections() {
+    let mut ledger = Ledger::default();
+    let limits = Limits::default();
+    let second =
+        Holding { membership: Some(Membership { index: 1, count: 2, ident: 7 }), ..holding(7, true) };
+    ledger.admit(ConnectionId(1), holding(7, true), &limits).unwrap();
+    ledger.admit(ConnectionId(2), second, &limits).unwrap();
+    ledger.release(ConnectionId(2));
+    assert_eq!(ledger.admit(ConnectionId(3), second, &limits), Err(Refusal::TestsPerAddress));
 }
 
 fn holding(ident: u16, active: bool) -> Holding {

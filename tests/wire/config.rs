@@ -3,7 +3,7 @@ use std::path::Path;
 use udpstx::internals::config::ServerConfig;
 use udpstx::internals::config::keys::parse_key_file;
 use udpstx::internals::config::text::Text;
-use udpstx::internals::control::keys::{Key, KeyTable};
+use udpstx::internals::control::keys::{Key, KeyTable, Quota};
 use udpstx::internals::units::{Rate, SECOND, WallTime};
 use udpstx::internals::wire::key::Secret;
 
@@ -50,6 +50,8 @@ fn the_examples_other_settings_take_effect() {
         (Some(Rate::mbps(90_000)), 2)
     );
     assert_eq!((config.metrics.unwrap().port(), config.datapath.cpus), (9469, vec![2, 3, 4, 5]));
+    assert_eq!(config.policy.quotas.source, Quota { tests: Some(24), bytes: Some(50_000_000_000) });
+    assert_eq!([0, 1].map(|id| config.policy.quota_of_key(id).tests), [Some(1_000_000), Some(5000)]);
     let key = config.policy.keys.get(1).unwrap();
     assert_eq!(
         (key.name.as_deref(), key.send.start),
@@ -85,12 +87,53 @@ fn files_read_the_same_however_they_were_saved() {
     );
     for text in [
         "0,first\t# one\n\n 7 , second,\n",
+        "0;first\n;\n7;second;# two\n",
+        "sep=;\nKey ID;Key\n0 ; first # one\n7;\"second\"",
+        "\"# id\",\"key\"\n\"0\",\"first\"\n\"\",\"\"\n\"7\",\"second\",\"\"",
+        "\"0\";\"first\"\n\"7\"\t\"second\"",
+        "id,secret\n0,first,,\n,,,\n7\tsecond",
         "[[key]]\nsecret = 'first'\n[[key]]\nid = 7\nsecret = \"second\"",
     ] {
         for bytes in as_people_save_it(text) {
             assert_eq!(keys(bytes).as_ref(), Ok(&expected));
         }
     }
+}
+
+#[test]
+fn a_key_line_that_ob_udpst_reads_keeps_its_quotes_and_semicolons() {
+    for secret in ["\"quoted\"", "semi;colon", ";first"] {
+        for separator in [",", " ", "\t"] {
+            let expected = KeyTable(vec![Key::new(7, Secret::new(secret.as_bytes()).unwrap())]);
+            assert_eq!(keys(format!("7{separator}{secret}")), Ok(expected));
+        }
+    }
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "0,plain\n7,\"quoted\"").unwrap();
+    let config = ServerConfig { key_file: Some(file.path().into()), ..ServerConfig::default() };
+    assert!(
+        config.load_keys().unwrap().warnings.concat().contains(":2: the quotes count as part of the key")
+    );
+}
+
+#[test]
+fn privacy_keeps_a_prefix_or_a_name_for_it_and_never_the_port() {
+    let masked = |settings: &str, client: &str| {
+        parse(format!("[privacy]\n{settings}")).unwrap().privacy.mask(client.parse().unwrap()).to_string()
+    };
+    assert_eq!(masked("", "192.0.2.77:5000"), "192.0.2.77:5000");
+    assert_eq!(masked("addresses = 'truncated'", "192.0.2.77:5000"), "192.0.2.0:0");
+    assert_eq!(masked("addresses = 'truncated'", "[2001:db8:1:2::3]:5000"), "[2001:db8:1::]:0");
+    assert_eq!(masked("addresses = 'truncated'\nipv4_prefix = 0", "192.0.2.77:5000"), "0.0.0.0:0");
+
+    // From `openssl dgst -sha256 -hmac`, over "prefix 192.0.2.0" and "address 192.0.2.77".
+    let keyed = "addresses = 'pseudonym'\nsecret = 'sixteen-byte-key'";
+    let name = masked(keyed, "192.0.2.77:5000");
+    assert_eq!(name, "[fd9a:6adf:94eb:0:dc3a:fe7f:301a:fba]:0");
+    let neighbour = masked(keyed, "192.0.2.78:5000");
+    assert!(neighbour != name && neighbour[..15] == name[..15]);
+    assert_eq!(masked(keyed, "192.0.2.77:6000"), name);
+    assert_ne!(masked(&keyed.replace("key'", "kez'"), "192.0.2.77:5000")[..15], name[..15]);
 }
 
 #[test]
@@ -119,6 +162,12 @@ fn an_error_names_the_file_the_line_and_the_cure() {
             "[limits]\nallow = [\n\"::/0\",\n\"1.2.3/8\"]",
             "u.toml:4: limits.allow must be a prefix, such as \"192.0.2.0/24\"",
         ),
+        (
+            "[privacy]\naddresses = 'pseudonym'",
+            "u.toml:1: pseudonyms need privacy.secret; `udpstx keygen` prints a good one",
+        ),
+        ("[privacy]\nsecret = 'short'", "u.toml:2: privacy.secret must have 16 to 64 bytes"),
+        ("[limits]\nipv4_prefix = 64", "u.toml:2: limits.ipv4_prefix must be a whole number from 0 to 32"),
         ("[key]\nsecret = \"a\"", "u.toml:1: key must be written as [[key]]"),
         ("[[key]]\nsecret = \"a\"\n[[key]]\nsecret = \"b\"", "u.toml:3: key id 0 is used twice"),
         (
@@ -147,7 +196,7 @@ fn no_error_shows_a_secret() {
     ];
     let texts = tables.map(|line| format!("[[key]]\n{line}")).into_iter();
     for text in texts
-        .chain(["#\n8675309,0", "#\n0;8675309", "#\n0,867 5309"].map(String::from))
+        .chain(["#\n8675309,0", "#\n0;867#5309", "#\n\"0\",\"867,5309\"", "#\n0,867 5309"].map(String::from))
         .chain([format!("#\n0,{long}")])
     {
         let error = keys(&text).unwrap_err();

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use udpstx::internals::control::admission::ConnectionId;
-use udpstx::internals::control::gate::{Gate, Outcome, Request};
+use udpstx::internals::control::gate::{Gate, Outcome, Request, Standing};
 use udpstx::internals::control::handshake::{Failure, Handshake, Progress, Proposal};
 use udpstx::internals::control::keys::{Key, KeyTable, Lifetime};
 use udpstx::internals::control::policy::{Policy, Refusal};
@@ -325,6 +325,52 @@ fn without_keys_an_unproven_address_gets_one_reply_of_the_requests_size() {
         gate.on_setup(request(&setup), |_| None),
         Outcome::Refused { refusal: Refusal::NoPort, reply: None, .. }
     ));
+}
+
+fn is_accepted(gate: &mut Gate, source: &str, setup: &[u8]) -> bool {
+    matches!(gate.on_setup(from(source, setup), |_| Some(1)), Outcome::Accepted(_))
+}
+
+#[test]
+fn forged_requests_in_an_honest_clients_name_give_way_to_its_own() {
+    let mut gate = Gate::new(Policy::default());
+    let (mut honest, setup) = client(Dialect::Rfc9946, AuthMode::Open, None, 0);
+    let forge = |gate: &mut Gate, count| (0..count).all(|_| is_accepted(gate, "192.0.2.2:1", &setup));
+    assert!(forge(&mut gate, 500));
+    let Outcome::Accepted(admitted) = gate.on_setup(request(&setup), |_| Some(1)) else { panic!("refused") };
+    assert!(forge(&mut gate, 60) && gate.census().pending == 64 && gate.expire(NOW).len() == 497);
+    let Ok(Progress::Activate { request: activation, .. }) = honest.receive(NOW, &admitted.response) else {
+        panic!("no activation")
+    };
+    assert!(matches!(
+        gate.on_activation(admitted.id, request(&activation), || Some(ROUTE)),
+        Outcome::Accepted(_)
+    ));
+}
+
+#[test]
+fn requests_without_a_key_use_up_neither_the_rate_nor_the_places_of_those_with_one() {
+    let mut gate = gate(key());
+    gate.policy.serve_keyless = true;
+    gate.policy.limits.max_connections = 10;
+    let keyless = client(Dialect::Rfc9946, AuthMode::Open, None, 0).1;
+    let sources = (0..5000).map(|host| format!("[2001:db8::{host:x}]:1"));
+    assert_eq!(sources.filter(|source| is_accepted(&mut gate, source, &keyless)).count(), 10);
+    assert!(is_accepted(
+        &mut gate,
+        "192.0.2.2:1",
+        &client(Dialect::Rfc9946, AuthMode::Control, Some(key()), 0).1
+    ));
+}
+
+#[test]
+fn suspects_leave_half_of_the_burst_of_setups_to_others() {
+    let mut gate = Gate::new(Policy::default());
+    let setup = request(&client(Dialect::Rfc9946, AuthMode::Open, None, 0).1);
+    let vetted = [Standing::Suspect, Standing::Ordinary].map(|standing| {
+        (0..2000).filter(|_| matches!(gate.vet(setup, standing), Outcome::Accepted(_))).count()
+    });
+    assert_eq!(vetted, [500, 500]);
 }
 
 #[test]
