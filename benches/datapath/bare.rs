@@ -1,13 +1,15 @@
 //! The least that AF_XDP can do on the cable: one loop sends the same frame, and another counts frames.
 
+use std::os::fd::AsFd;
 use std::sync::Barrier;
 
 use udpstx::internals::datapath::Settings;
-use udpstx::internals::datapath::interface::socket_options;
-use udpstx::internals::sys::cpu;
-use udpstx::internals::sys::rings::Rings;
-use udpstx::internals::sys::steering::{AttachMode, Steering, Variant};
-use udpstx::internals::sys::xsk::Xsk;
+use udpstx::internals::datapath::ports::driver::PoolNeeds;
+use udpstx::internals::sys::flow_map::FlowMap;
+use udpstx::internals::sys::steering::{AttachMode, SharedMaps, Steering, Variant};
+use udpstx::internals::sys::xsk::socket::{Binding, Xsk};
+use udpstx::internals::sys::xsk::{Abilities, Rings};
+use udpstx::internals::sys::{clock, cpu};
 use udpstx::internals::wire::frame::{IpFlow, LinkHeader, Template};
 
 use crate::support::lab::Lab;
@@ -24,14 +26,18 @@ fn flow() -> IpFlow {
     }
 }
 
-fn open(processor: usize) -> (Steering, Xsk) {
+fn open(processor: usize) -> (Steering, Rings<Xsk>) {
     cpu::pin_thread(&[processor]).unwrap();
-    let mut steering = Steering::load(Variant::default()).unwrap();
-    steering.attach(nix::net::if_::if_nametoindex("eth0").unwrap(), AttachMode::Native).unwrap();
-    let socket = Xsk::bind("eth0", 0, socket_options(&Settings::default(), 1500, true)).unwrap();
-    steering.add_socket(0, socket.raw_fd()).unwrap();
-    steering.admit(flow().remote, flow().local, 1).unwrap();
-    (steering, socket)
+    let device = nix::net::if_::if_nametoindex("eth0").unwrap();
+    let maps = SharedMaps::create().unwrap();
+    let mut steering = Steering::load(Variant::default(), &maps).unwrap();
+    steering.attach(device, AttachMode::Native).unwrap();
+    let layout = PoolNeeds::new(Settings::default().ring_size, 1500).layout(false);
+    let binding = Binding { layout, abilities: Abilities::default(), huge_pages: false };
+    let rings = binding.bind(device, 0, steering.allowance(0)).unwrap();
+    steering.add_socket(0, rings.kernel.as_fd()).unwrap();
+    assert!(FlowMap::open(&maps).unwrap().admit(flow().remote, flow().local, 1));
+    (steering, rings)
 }
 
 /// Mbps of 1250-byte packets.
@@ -48,7 +54,7 @@ pub fn run(lab: &Lab) -> f64 {
                     template.write(frame.bytes.first_chunk_mut().unwrap(), 1222, 0);
                 }
             });
-            socket.flush();
+            socket.flush(clock::now());
         }
     };
     let count = || {
@@ -57,7 +63,7 @@ pub fn run(lab: &Lab) -> f64 {
         ready.wait();
         let end = now() + SECONDS;
         while now() < end {
-            match socket.receive(|_, _| {}) {
+            match socket.receive(0, |_, _| {}) {
                 0 => std::thread::sleep(std::time::Duration::from_micros(100)),
                 batch => frames += batch,
             }

@@ -8,11 +8,8 @@ mod support;
 
 use std::hint::black_box;
 
-use udpstx::internals::datapath::Settings;
-use udpstx::internals::datapath::interface::socket_options;
-use udpstx::internals::datapath::worker::memory::MemoryRings;
+use udpstx::internals::datapath::worker::Checksums;
 use udpstx::internals::doctor::ring_cost;
-use udpstx::internals::sys::rings::Rings;
 use udpstx::internals::sys::summing::checksum_sum;
 
 /// A name, and a way to take one sample.
@@ -60,17 +57,17 @@ fn compare(title: &str, decimals: usize, rounds: usize, contenders: &[Contender<
 
 /// What any receiver must pay: reading each frame of the same pool once, for its checksum.
 fn checksum_alone() -> f64 {
-    let mut rings = MemoryRings::new(socket_options(&Settings::default(), 1500, true));
+    let mut rings = ring_cost::usual_rings().unwrap();
     let mut elapsed = 0.0;
     let mut frames = 0;
     for round in 0..500 {
-        while let Some(frame) = rings.arrive(1280, false) {
+        while let Some(frame) = rings.kernel.arrive(1280, false) {
             // An untouched page would be the kernel's one page of zeroes, always in the cache.
             frame[..if round == 0 { 1280 } else { 128 }].fill(0);
             frames += 1;
         }
         let began = support::now();
-        while rings.receive(|frame, _| _ = black_box(checksum_sum(frame))) > 0 {}
+        while rings.receive(usize::MAX, |frame, _| _ = black_box(checksum_sum(frame))) > 0 {}
         elapsed += support::now() - began;
     }
     1e9 * elapsed / f64::from(frames)
@@ -80,9 +77,14 @@ fn rings() {
     let costs = [
         contender("Send, 1 flow", || ring_cost::send(1).unwrap()),
         contender("Send, 1,000 flows", || ring_cost::send(1000).unwrap()),
-        contender("Receive, 1 flow", || ring_cost::receive(1, 0).unwrap()),
-        contender("Receive, 1,000 flows", || ring_cost::receive(1000, 0).unwrap()),
-        contender("Receive, 1 flow, payload not zeroes", || ring_cost::receive(1, 0x5A).unwrap()),
+        contender("Receive, 1 flow", || ring_cost::receive(1, 0, Checksums::All).unwrap()),
+        contender("Receive, 1,000 flows", || ring_cost::receive(1000, 0, Checksums::All).unwrap()),
+        contender("Receive, 1 flow, payload not zeroes", || {
+            ring_cost::receive(1, 0x5A, Checksums::All).unwrap()
+        }),
+        contender("Receive, 1 flow, sampled checksums", || {
+            ring_cost::receive(1, 0, Checksums::Sampled).unwrap()
+        }),
         contender("The checksum alone", checksum_alone),
     ];
     compare("Nanoseconds a packet, rings in memory", 1, 101, &costs);

@@ -6,17 +6,16 @@ use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 
 use super::exit::{self, Failure, Outcome};
 use super::{output, values};
 use crate::config::ServerConfig;
-use crate::datapath::Mode;
+use crate::datapath::{Capabilities, Mode};
 use crate::logging;
 use crate::report::text::counted;
 use crate::server::Server;
-use crate::sys::process;
 
 /// Each option overrides the file's setting.
 #[derive(Args, Clone, Default)]
@@ -67,10 +66,6 @@ impl ServerArgs {
     }
 }
 
-pub fn drop_privileges() -> Result<()> {
-    process::drop_capabilities().context("cannot drop our capabilities")
-}
-
 /// A standard stream without its lock, which a log that is stuck would hold for ever.
 pub fn unlocked(stream: impl AsFd + Write + Send + 'static) -> Box<dyn Write + Send> {
     match stream.as_fd().try_clone_to_owned() {
@@ -83,7 +78,7 @@ pub fn run(args: &ServerArgs) -> Outcome {
     let config = args.load().map_err(Failure::usage)?;
     let _log = logging::start_spooled(config.log_level, config.log_format, unlocked(std::io::stderr()));
     let args = args.clone();
-    Server::start(config, drop_privileges)?.run(false, move || args.load())?;
+    Server::start(config, || Ok(Capabilities::Drop))?.run(false, move || args.load())?;
     Ok(exit::FINISHED)
 }
 

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use crate::control::handshake::Proposal;
-use crate::datapath::{Datapath, Settings, Summary};
+use crate::datapath::{Capabilities, Datapath, Settings, Summary};
 use crate::result::analysis::{Analysis, Method, Split};
 use crate::result::measurement::{Interval, Measurement};
 use crate::result::problem::Problem;
@@ -51,7 +51,7 @@ pub struct Client {
 impl Client {
     pub fn start(settings: &Settings) -> Result<Self> {
         let _ = process::raise_file_limit();
-        let datapath = Datapath::start(settings, || Ok(()))?;
+        let datapath = Datapath::start(settings, || Ok(Capabilities::Keep))?;
         Ok(Self { datapath, hop_limit: settings.hop_limit, interrupt: SignalFlag::default(), trace: None })
     }
 

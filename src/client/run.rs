@@ -7,7 +7,7 @@ use super::connect::Connector;
 use super::interface_meter::InterfaceMeter;
 use super::{Client, Watcher};
 use crate::control::handshake::{Agreement, Proposal};
-use crate::datapath::{Carriage, Datapath, FlowSpec};
+use crate::datapath::{Carriage, Carrier, Datapath, FlowSpec};
 use crate::result::analysis::has_settled;
 use crate::result::measurement::{FlowRecord, Measurement};
 use crate::result::problem::Problem;
@@ -85,6 +85,10 @@ impl Client {
             bells.wait(REFRESH).for_each(drop);
             for finished in self.datapath.service(clock::now()) {
                 running -= 1;
+                if let Some(reason) = finished.fallback {
+                    report.datapath.carrier = Carrier::Socket;
+                    report.datapath.fallback.get_or_insert_with(|| reason.to_owned());
+                }
                 report.stamps = report.stamps.into_iter().chain(finished.stamps).min();
             }
             measurement.interface_rates.extend(meter.as_mut().and_then(InterfaceMeter::sample));

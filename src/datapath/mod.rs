@@ -1,19 +1,19 @@
-//! Carries sessions' packets: workers, over AF_XDP rings, UDP sockets, or rings in memory.
+//! Carries sessions' packets: the control thread's side, the keeper of the ports, and the workers.
 
 mod carrier;
 mod flow_spec;
-pub mod interface;
 mod manager;
 mod next_hops;
-mod ports;
+pub mod ports;
+mod routing;
 mod settings;
+mod summary;
 pub mod topology;
 pub mod worker;
 
-pub use self::flow_spec::FlowSpec;
-pub use self::manager::{Carriage, Datapath};
-pub use self::ports::Summary;
-pub use self::settings::{Mode, Settings};
-
 pub use self::carrier::Carrier;
+pub use self::flow_spec::FlowSpec;
+pub use self::manager::{Capabilities, Carriage, Datapath, Finished};
+pub use self::settings::{Mode, Settings};
+pub use self::summary::{Health, Summary};
 pub use self::worker::StampSource;

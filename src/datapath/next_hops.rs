@@ -5,7 +5,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use super::topology::Egress;
-use super::worker::flow::Token;
+use super::worker::Token;
 use crate::sys::netlink::{Device, Monitor, Netlink, NextHop};
 use crate::sys::udp;
 use crate::units::{MILLI, Moment, Nanos, SECOND};
@@ -15,12 +15,41 @@ const CHECK_FOR_CHANGES: Nanos = 50 * MILLI;
 const CHECK_FOR_AGE: Nanos = SECOND;
 const DISCARD_PORT: u16 = 9;
 
-#[derive(Clone, Debug)]
-struct Way {
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Way {
     flow: IpFlow,
+    /// The device or VRF that the flow's socket is bound to, or zero.
+    bound_to: u32,
     hop: NextHop,
     link: LinkHeader,
-    ports: Vec<u32>,
+    /// The devices that can send it. None can while only the kernel knows how.
+    pub ports: Vec<u32>,
+    pub mtu: u32,
+}
+
+impl Way {
+    pub fn template(&self) -> Option<Template> {
+        Template::new(&self.link, &self.flow)
+    }
+}
+
+/// A flow's way, but for its next hop's address.
+fn look_up(
+    netlink: &Netlink,
+    devices: &[Device],
+    token: Token,
+    flow: IpFlow,
+    bound_to: u32,
+) -> Result<Way, String> {
+    let route =
+        netlink.route(&flow, bound_to).map_err(|error| format!("the route lookup failed: {error}"))?;
+    if route.encapsulates {
+        return Err("its route encapsulates packets".to_owned());
+    }
+    let egress = Egress::of(devices, route.hop.device)?;
+    let (source, ports) = egress.for_flow(token.slot());
+    let link = LinkHeader { source, destination: [0; 6], vlan: egress.vlan };
+    Ok(Way { flow, bound_to, hop: route.hop, link, ports, mtu: egress.mtu })
 }
 
 pub struct NextHops {
@@ -37,7 +66,7 @@ pub struct NextHops {
 impl NextHops {
     pub fn open() -> io::Result<Self> {
         let netlink = Netlink::open()?;
-        let monitor = Monitor::open()?;
+        let monitor = Monitor::of_routing()?;
         Ok(Self {
             devices: netlink.devices()?,
             netlink,
@@ -65,27 +94,18 @@ impl NextHops {
         }
     }
 
-    fn find(&self, flow: IpFlow) -> Result<Way, String> {
-        let hop =
-            self.netlink.next_hop(&flow).map_err(|error| format!("the route lookup failed: {error}"))?;
-        let egress = Egress::of(&self.devices, hop.device)?;
-        let destination = self
-            .netlink
-            .neighbour(hop)
-            .mac
-            .ok_or_else(|| format!("next hop {} is not resolved", hop.address))?;
-        let link = LinkHeader { source: egress.source, destination, vlan: egress.vlan };
-        Ok(Way { flow, hop, link, ports: egress.active_ports().map(|port| port.index).collect() })
+    /// An error says why frames cannot stand in for the flow's socket.
+    pub fn find(&mut self, token: Token, flow: IpFlow, bound_to: u32) -> Result<Way, String> {
+        self.listen();
+        let mut way = look_up(&self.netlink, &self.devices, token, flow, bound_to)?;
+        let neighbour = self.netlink.neighbour(way.hop);
+        way.link.destination =
+            neighbour.mac.ok_or_else(|| format!("next hop {} is not resolved", way.hop.address))?;
+        Ok(way)
     }
 
-    /// Starts to follow a flow. Gives its headers and the ports that can send it, or why there are none.
-    pub fn follow(&mut self, token: Token, flow: IpFlow) -> Result<(Template, Vec<u32>), String> {
-        self.listen();
-        let way = self.find(flow)?;
-        let found =
-            (Template::new(&way.link, &flow).ok_or("its addresses make no frame")?, way.ports.clone());
+    pub fn follow(&mut self, token: Token, way: Way) {
         self.ways.insert(token, way);
-        Ok(found)
     }
 
     pub fn forget(&mut self, token: Token) {
@@ -96,8 +116,8 @@ impl NextHops {
         if self.ways.is_empty() { Moment::NEVER } else { self.next_check }
     }
 
-    /// The flows whose headers have changed. One that has no way left through its ports keeps the old.
-    pub fn changed(&mut self, now: Moment) -> Vec<(Token, Template)> {
+    /// The flows whose way has changed.
+    pub fn changed(&mut self, now: Moment) -> Vec<(Token, Way)> {
         if now < self.deadline() {
             return Vec::new();
         }
@@ -112,15 +132,10 @@ impl NextHops {
         let mut changed = Vec::new();
         let mut macs = HashMap::new();
         for (&token, way) in &mut self.ways {
-            let old = way.link;
-            let hop = reroute.then(|| self.netlink.next_hop(&way.flow).ok()).flatten();
-            if let Some((hop, egress)) =
-                hop.and_then(|hop| Some((hop, Egress::of(&self.devices, hop.device).ok()?)))
-                && egress.ports.iter().any(|port| way.ports.contains(&port.index))
-            {
-                way.hop = hop;
-                way.link.source = egress.source;
-                way.link.vlan = egress.vlan;
+            let old = way.clone();
+            if reroute {
+                *way = look_up(&self.netlink, &self.devices, token, old.flow, old.bound_to)
+                    .unwrap_or_else(|_| Way { ports: Vec::new(), ..old.clone() });
             }
             let mac = macs.entry(way.hop).or_insert_with(|| {
                 let neighbour = self.netlink.neighbour(way.hop);
@@ -129,12 +144,10 @@ impl NextHops {
                 }
                 neighbour.mac
             });
-            way.link.destination = mac.unwrap_or(way.link.destination);
-            changed.extend(
-                Template::new(&way.link, &way.flow)
-                    .filter(|_| way.link != old)
-                    .map(|template| (token, template)),
-            );
+            way.link.destination = mac.unwrap_or(old.link.destination);
+            if *way != old {
+                changed.push((token, way.clone()));
+            }
         }
         changed
     }

@@ -1,5 +1,7 @@
 //! How the data path is to be set up.
 
+use super::worker::Checksums;
+
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, strum::EnumString, strum::IntoStaticStr, strum::VariantArray,
 )]
@@ -27,6 +29,7 @@ pub struct Settings {
     pub hardware_timestamps: bool,
     pub busy_poll: bool,
     pub huge_pages: bool,
+    pub checksums: Checksums,
     pub hop_limit: u8,
 }
 
@@ -55,6 +58,7 @@ impl Default for Settings {
             hardware_timestamps: true,
             busy_poll: false,
             huge_pages: false,
+            checksums: Checksums::All,
             hop_limit: 64,
         }
     }

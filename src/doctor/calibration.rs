@@ -10,7 +10,8 @@ use super::{Check, Group};
 use crate::client::{Client, Unwatched};
 use crate::config::ServerConfig;
 use crate::control::handshake::Proposal;
-use crate::datapath::{Mode, Settings};
+use crate::datapath::worker::Checksums;
+use crate::datapath::{Capabilities, Mode, Settings};
 use crate::result::{Host, Order};
 use crate::server::Server;
 use crate::session::params::{Direction, TestParams};
@@ -25,7 +26,7 @@ fn loopback_rate() -> Result<Rate> {
         ..ServerConfig::default()
     };
     config.policy.limits.fixed_rates_for_all = true;
-    let mut server = Server::start(config, || Ok(()))?;
+    let mut server = Server::start(config, || Ok(Capabilities::Keep))?;
     let mut client = Client::start(&settings)?;
     let hosts =
         server.addresses().into_iter().map(|address| Host { name: "loopback".to_owned(), address }).collect();
@@ -63,7 +64,7 @@ pub fn calibrate() -> Result<Group> {
     let sockets = format!("{:.1} Gbps for one flow on loopback", loopback_rate()?.as_mbps() / 1e3);
     let checks = vec![
         Check::ok("XDP send", per_worker(ring_cost::send(1)?)),
-        Check::ok("XDP receive", per_worker(ring_cost::receive(1, 0)?)),
+        Check::ok("XDP receive", per_worker(ring_cost::receive(1, 0, Checksums::All)?)),
         Check::ok("sockets", sockets),
     ];
     Ok(Group { subject: format!("Calibration, with {PACKET}-byte packets"), checks })

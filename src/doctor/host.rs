@@ -5,6 +5,8 @@ use std::fs;
 use caps::Capability;
 
 use super::{Check, Group};
+use crate::sys::steering::{SharedMaps, Steering, Variant};
+use crate::sys::xsk::socket::XskFeatures;
 use crate::sys::{clock, process};
 
 /// What the socket data path asks for.
@@ -14,18 +16,43 @@ fn sysctl(name: &str) -> String {
     fs::read_to_string(format!("/proc/sys/{}", name.replace('.', "/"))).unwrap_or_default().trim().to_owned()
 }
 
+/// Distributions carry features back to old kernels, so this tries each and does not read the version.
 fn kernel() -> Check {
     let release = sysctl("kernel.osrelease");
-    let mut numbers = release.split(['.', '-']).map(|part| part.parse::<u32>().unwrap_or(0));
-    let upgrade = "apt install linux-image-amd64, from backports if need be";
-    match (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) {
-        version if version >= (6, 6) => Check::ok("kernel", release),
-        version if version >= (5, 19) => Check::warn(
+    let upgrade = "install a newer kernel; docs/drivers.md names the least for each feature";
+    if process::XDP_CAPABILITIES.iter().any(|&(capability, _)| !process::has_capability(capability)) {
+        return Check::warn(
             "kernel",
-            format!("{release}: hardware timestamps need 6.3, and a jumbo MTU 6.6"),
-            upgrade,
-        ),
-        _ => Check::fail("kernel", format!("{release}: XDP needs 5.19"), upgrade),
+            format!("{release}: what it can do takes privileges to try"),
+            "use sudo",
+        );
+    }
+    let features = match XskFeatures::probe() {
+        Ok(features) => features,
+        Err(error) => {
+            return Check::fail(
+                "kernel",
+                format!("{release} has no AF_XDP: {error}"),
+                "use a kernel with CONFIG_XDP_SOCKETS",
+            );
+        }
+    };
+    if let Err(error) = SharedMaps::create().and_then(|maps| Steering::load(Variant::default(), &maps)) {
+        return Check::fail("kernel", format!("{release}: {error:#}"), upgrade);
+    }
+    let optional = [
+        (features.multi_buffer, "multi-buffer, for jumbo frames (Linux 6.6)"),
+        (features.send_metadata, "send stamps and checksum offload (Linux 6.11)"),
+    ];
+    match optional
+        .iter()
+        .filter(|(present, _)| !present)
+        .map(|&(_, name)| name)
+        .collect::<Vec<_>>()
+        .as_slice()
+    {
+        [] => Check::ok("kernel", release),
+        lacking => Check::warn("kernel", format!("{release} lacks {}", lacking.join(", and ")), upgrade),
     }
 }
 
@@ -79,7 +106,7 @@ fn time() -> Check {
         Check::warn(
             "clock",
             "not synchronized; authentication fails beyond 5 s of difference",
-            "apt install chrony",
+            "install chrony",
         )
     }
 }

@@ -2,11 +2,12 @@
 
 use super::{Check, Group};
 use crate::datapath::Settings;
-use crate::datapath::interface::{socket_options, spans_frames};
+use crate::datapath::ports::driver::{FrameClass, Habits, PoolNeeds};
 use crate::sys::clock::NicClock;
 use crate::sys::cpu;
+use crate::sys::netdev::Declared;
 use crate::sys::netlink::Device;
-use crate::sys::nic::Nic;
+use crate::sys::nic::{Nic, Queues};
 use crate::sys::steering::XdpSupport;
 
 const BETTER_NIC: &str = "use a NIC with the mlx5, ice or igc driver";
@@ -14,7 +15,17 @@ const UNDECLARED: &str = "not declared: the driver has no native XDP, or Linux i
 const TRY_IT: &str = "start the server; its log says what it got";
 
 pub fn pool_bytes(port: &Device) -> u64 {
-    socket_options(&Settings::default(), port.mtu, true).pool_bytes() * u64::from(Nic(&port.name).queues().0)
+    let nic = Nic(&port.name);
+    let needs = PoolNeeds {
+        habits: habits(&nic),
+        nic_rings: nic.ring_sizes(),
+        ..PoolNeeds::new(Settings::default().ring_size, port.mtu)
+    };
+    needs.layout(true).pool_bytes() * u64::from(nic.queues().receiving)
+}
+
+fn habits(nic: &Nic<'_>) -> Habits {
+    Habits::of(&nic.driver().unwrap_or_default())
 }
 
 fn xdp(port: &Device) -> [Check; 4] {
@@ -32,7 +43,7 @@ fn xdp(port: &Device) -> [Check; 4] {
         Some(false) => Check::warn("zero-copy", "no; each frame is copied", BETTER_NIC),
         None => Check::warn("zero-copy", UNDECLARED, TRY_IT),
     };
-    let size = match (spans_frames(mtu), has(XdpSupport::MULTI_BUFFER)) {
+    let size = match (FrameClass::of(mtu) == FrameClass::Jumbo, has(XdpSupport::MULTI_BUFFER)) {
         _ if mtu < 1500 => Check::warn(
             "MTU",
             format!("{mtu}, so packets may be smaller than clients expect"),
@@ -59,12 +70,17 @@ fn xdp(port: &Device) -> [Check; 4] {
     [modes, zero_copy, size, other]
 }
 
-fn timestamps(nic: &Nic<'_>) -> Check {
-    match nic.stamping_clock().map(|index| (index, NicClock::open(index))) {
-        Some((index, Ok(_))) => Check::ok(
-            "timestamps",
-            format!("hardware, by /dev/ptp{index}, if the driver passes its stamps to XDP"),
-        ),
+fn timestamps(port: &Device) -> Check {
+    let clock = Nic(&port.name).stamping_clock();
+    let declared = Declared::by(port.index);
+    let barred = XdpSupport::of(port.index).ok().and_then(|support| support.bars_stamps(declared));
+    if let Some(reason) = clock.and(barred) {
+        return Check::warn("timestamps", format!("kernel; the NIC can stamp, but {reason}"), BETTER_NIC);
+    }
+    let doubt =
+        if declared.receive_stamps.is_none() { ", if the driver passes its stamps to XDP" } else { "" };
+    match clock.map(|index| (index, NicClock::open(index))) {
+        Some((index, Ok(_))) => Check::ok("timestamps", format!("hardware, by /dev/ptp{index}{doubt}")),
         Some((index, Err(error))) => Check::warn(
             "timestamps",
             format!("kernel; /dev/ptp{index} cannot be read: {error}"),
@@ -76,13 +92,34 @@ fn timestamps(nic: &Nic<'_>) -> Check {
 
 fn queues(nic: &Nic<'_>) -> Check {
     let cpus = nic.nearby_cpus().or_else(|| cpu::allowed().ok()).map_or(1, |cpus| cpus.len() as u32);
-    match nic.queues() {
-        (used, most) if used == cpus.min(most) => Check::ok("queues", format!("{used} of {most}")),
-        (used, most) => {
-            let finding = format!("{used} of {most}, for {cpus} nearby processors; one for each is best");
-            let channels = if nic.driver().as_deref() == Some("veth") { "rx" } else { "combined" };
-            Check::warn("queues", finding, format!("ethtool -L {} {channels} {}", nic.0, cpus.min(most)))
-        }
+    let Queues { receiving: used, most, .. } = nic.queues();
+    let usable = habits(nic).usable_queues(most);
+    let best = cpus.min(usable);
+    let channels = if nic.driver().as_deref() == Some("veth") { "rx" } else { "combined" };
+    let fix = format!("ethtool -L {} {channels} {best}", nic.0);
+    if used == best {
+        Check::ok("queues", format!("{used} of {most}"))
+    } else if used > usable {
+        Check::warn(
+            "queues",
+            format!("{used} of {most}; the driver takes native XDP with at most {usable}"),
+            fix,
+        )
+    } else {
+        Check::warn("queues", format!("{used} of {most}, for {cpus} nearby processors; {best} is best"), fix)
+    }
+}
+
+fn spreading(nic: &Nic<'_>) -> Check {
+    match nic.hashes_udp_ports() {
+        _ if nic.queues().receiving == 1 => Check::ok("spreading", "there is one queue"),
+        Some(true) => Check::ok("spreading", "by addresses and ports"),
+        None => Check::ok("spreading", "the driver does not tell"),
+        Some(false) => Check::warn(
+            "spreading",
+            "by addresses alone, so one client's flows share a worker",
+            format!("ethtool -N {0} rx-flow-hash udp4 sdfn && ethtool -N {0} rx-flow-hash udp6 sdfn", nic.0),
+        ),
     }
 }
 
@@ -123,6 +160,6 @@ pub fn examine(port: &Device) -> Group {
     };
     let mut checks = vec![link, Check::ok("driver", nic.driver().unwrap_or_else(|| "unknown".to_owned()))];
     checks.extend(xdp(port));
-    checks.extend([timestamps(&nic), queues(&nic), offloads(&nic), numa(&nic)]);
+    checks.extend([timestamps(port), queues(&nic), spreading(&nic), offloads(&nic), numa(&nic)]);
     Group { subject: port.name.clone(), checks }
 }

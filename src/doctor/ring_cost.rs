@@ -10,12 +10,12 @@ use crate::capacity::receiver::LoadReceiver;
 use crate::capacity::search::{RateControl, Steering};
 use crate::capacity::sender::LoadSender;
 use crate::datapath::Settings;
-use crate::datapath::interface::socket_options;
+use crate::datapath::ports::driver::{Habits, PoolNeeds};
 use crate::datapath::worker::counters::WorkerCounters;
 use crate::datapath::worker::exchange::{Command, Exchange, Placement};
-use crate::datapath::worker::flow::{Flow, Link, Token};
-use crate::datapath::worker::memory::MemoryRings;
-use crate::datapath::worker::{Pause, Worker};
+use crate::datapath::worker::flow::{Flow, FrameRoute};
+use crate::datapath::worker::queue::Queue;
+use crate::datapath::worker::{Checksums, Pause, Token, Worker};
 use crate::session::Session;
 use crate::session::journal::Journal;
 use crate::session::params::{Terms, TestParams, Workload};
@@ -23,6 +23,8 @@ use crate::session::rate_table::MtuOptions;
 use crate::session::shaper::ASSUMED_OVERHEAD;
 use crate::sys::clock;
 use crate::sys::steering::Prefix;
+use crate::sys::xsk::memory::{self, Device};
+use crate::sys::xsk::{Abilities, Rings};
 use crate::units::{MILLI, Moment, Nanos, Rate, SECOND, TICK, WallClock, ratio};
 use crate::wire::checksum;
 use crate::wire::frame::{HEAD_LEN, IpFlow, LinkHeader, Template};
@@ -38,7 +40,7 @@ const LENGTH: Nanos = 300 * MILLI;
 
 struct Rig {
     exchange: Arc<Exchange>,
-    worker: Worker<MemoryRings>,
+    worker: Worker<Device>,
     template: Template,
 }
 
@@ -47,18 +49,26 @@ fn terms(flows: usize) -> Terms {
     Terms::unsigned(TestParams { workload, ..TestParams::default() }, MtuOptions::default())
 }
 
+/// With the frame pool of a 100GbE NIC in zero-copy.
+pub fn usual_rings() -> Result<Rings<Device>> {
+    let needs =
+        PoolNeeds { habits: Habits::of("mlx5_core"), ..PoolNeeds::new(Settings::default().ring_size, 1500) };
+    let abilities = Abilities { zero_copy: true, ..Abilities::default() };
+    Ok(memory::rings(needs.layout(true), abilities, |device| device)?)
+}
+
 impl Rig {
-    fn new(flows: usize, session: impl Fn(Terms) -> Box<dyn Session>) -> Result<Self> {
+    fn new(flows: usize, checksums: Checksums, session: impl Fn(Terms) -> Box<dyn Session>) -> Result<Self> {
         let exchange = Arc::new(Exchange::new(1)?);
-        let rings = MemoryRings::new(socket_options(&Settings::default(), 1500, true));
+        let mut worker = Worker::new(START, exchange.clone(), 0, Arc::default(), checksums)?;
+        worker.install(Queue::new(usual_rings()?, 0, true));
         let address = |host| SocketAddr::from((Ipv4Addr::new(192, 0, 2, host), 40_000));
         let flow = IpFlow { local: address(1), remote: address(2), tos: 0, hop_limit: 64 };
         let template = Template::new(&LinkHeader::default(), &flow).context("the template is invalid")?;
-        let mut rig =
-            Self { worker: Worker::new(START, exchange.clone(), 0, 1, vec![rings])?, exchange, template };
+        let mut rig = Self { worker, exchange, template };
         for token in (0..flows).map(|slot| Token::first_of(slot as u16)) {
             rig.exchange.park(
-                Flow::new(token, session(terms(flows)), Link::Frames(template)),
+                Flow::new(token, session(terms(flows)), Some(FrameRoute { template, egress: 1 })),
                 Placement { home: 0, claimable_by: 0 },
             );
             rig.exchange
@@ -79,7 +89,7 @@ impl Rig {
             // The running worker reads the clock once a turn.
             std::hint::black_box(clock::now());
             let pause = self.worker.turn(now, &self.exchange.mailboxes[0]);
-            self.worker.rings(0).transmit(lag, |_, _| {});
+            self.worker.rings(0).kernel.transmit(lag, |_, _| {});
             if pause != Pause::None {
                 break;
             }
@@ -89,7 +99,7 @@ impl Rig {
 
 /// Nanoseconds for each packet that is paced, built, checksummed and queued.
 pub fn send(flows: usize) -> Result<f64> {
-    let mut rig = Rig::new(flows, |terms| {
+    let mut rig = Rig::new(flows, Checksums::All, |terms| {
         let steering = Steering::Server(RateControl::new(START, &terms));
         let journal = Journal::new(&terms.params, true);
         Box::new(LoadSender::new(START, terms, steering, journal))
@@ -111,8 +121,8 @@ pub fn send(flows: usize) -> Result<f64> {
 
 /// Nanoseconds for each packet that is parsed, has its checksums verified, and is measured. Every byte after a
 /// Load header is `filler`: zero, as senders have it by default, or else as costly as a random payload.
-pub fn receive(flows: usize, filler: u8) -> Result<f64> {
-    let mut rig = Rig::new(flows, |terms| {
+pub fn receive(flows: usize, filler: u8, checksums: Checksums) -> Result<f64> {
+    let mut rig = Rig::new(flows, checksums, |terms| {
         let control = RateControl::new(START, &terms);
         let journal = Journal::new(&terms.params, false);
         Box::new(LoadReceiver::new(START, terms, Some(control), journal))
@@ -127,7 +137,7 @@ pub fn receive(flows: usize, filler: u8) -> Result<f64> {
     while offered * PACKET_TIME < LENGTH {
         let before = offered;
         // The whole pool is filled, so that each frame has left the nearer caches before it is read.
-        while let Some(frame) = rig.worker.rings(0).arrive(frame_len, false) {
+        while let Some(frame) = rig.worker.rings(0).kernel.arrive(frame_len, false) {
             let token = Token::first_of((offered % flows as u64) as u16).0;
             let number = (offered / flows as u64) as u32;
             let arrived = START + offered * PACKET_TIME;

@@ -55,8 +55,13 @@ impl Report {
 
     /// For a test that failed before there was a data path.
     pub fn unstarted(order: Order, direction: Direction, problem: Problem) -> Self {
-        let datapath =
-            Summary { carrier: Carrier::Socket, stamps: StampSource::User, xdp_mode: None, fallback: None };
+        let datapath = Summary {
+            carrier: Carrier::Socket,
+            stamps: StampSource::User,
+            xdp_mode: None,
+            fallback: None,
+            sampled_checksums: false,
+        };
         Self { problem: Some(problem), ..Self::new(order, direction, datapath) }
     }
 

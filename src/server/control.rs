@@ -40,9 +40,11 @@ const WAITING_PERIOD: Nanos = 20 * MILLI;
 const TRIM_PERIOD: Nanos = 5 * SECOND;
 
 /// A connection that waits for its Activation Request.
+#[derive(Clone)]
 struct TestPort {
     socket: Arc<UdpSocket>,
     ingress: u32,
+    answered: Moment,
 }
 
 /// A Setup Request that has no answer yet.
@@ -183,7 +185,8 @@ impl Control {
             warn!(connections; "stopping the longest tests, as limits.max_journal_mib is reached");
         }
         for finished in self.datapath.service(now) {
-            if let Some(id) = self.register.end(finished.token, finished.stamps) {
+            self.totals.socket_fallbacks += u64::from(finished.fallback.is_some());
+            if let Some(id) = self.register.end(finished) {
                 self.gate.release(id);
             }
         }
@@ -273,8 +276,10 @@ impl Control {
                     let _ = socket.send_to(&null, arrival.from);
                 }
                 let _ = self.listeners[listener].socket.reply(&arrival, &admitted.response);
-                self.test_ports
-                    .insert(admitted.id, TestPort { socket: Arc::new(socket), ingress: arrival.interface });
+                self.test_ports.insert(
+                    admitted.id,
+                    TestPort { socket: Arc::new(socket), ingress: arrival.interface, answered: clock::now() },
+                );
             }
             (Err(Some(reply)), _) => _ = self.listeners[listener].socket.reply(&arrival, &reply),
             _ => {}
@@ -282,25 +287,22 @@ impl Control {
     }
 
     fn read_activations(&mut self, id: ConnectionId) {
-        let Some((socket, ingress)) =
-            self.test_ports.get(&id).map(|port| (port.socket.clone(), port.ingress))
-        else {
-            return;
-        };
+        let Some(port) = self.test_ports.get(&id).cloned() else { return };
+        let socket = &port.socket;
         let mut buffer = [0; MAX_PDU_LEN];
         for _ in 0..BATCH {
             let Ok((len, from)) = socket.recv_from(&mut buffer) else { break };
             let request =
                 Request { datagram: &buffer[..len], from, now: clock::now(), clock: clock::wall_clock() };
-            let outcome = self.gate.on_activation(id, request, || udp::connect(&socket, from).ok());
+            let outcome = self.gate.on_activation(id, request, || udp::connect(socket, from).ok());
             self.totals.activations.count(&outcome);
             let settled = !matches!(outcome, Outcome::Dropped { .. });
             if settled {
-                self.watchlist.remove(&socket);
+                self.watchlist.remove(socket);
                 self.test_ports.remove(&id);
             }
             match self.sort(outcome, from) {
-                Ok(grant) => self.launch(id, grant, &socket, ingress),
+                Ok(grant) => self.launch(id, grant, &port),
                 Err(Some(reply)) => _ = socket.send_to(&reply, from),
                 Err(None) => {}
             }
@@ -310,9 +312,11 @@ impl Control {
         }
     }
 
-    fn launch(&mut self, id: ConnectionId, grant: Grant, socket: &Arc<UdpSocket>, ingress: u32) {
+    fn launch(&mut self, id: ConnectionId, grant: Grant, port: &TestPort) {
+        let socket = &port.socket;
         let Grant { response, terms, membership, key_id, journal, session } = grant;
-        let spec = FlowSpec::new(&terms, Some(ingress));
+        let mut spec = FlowSpec::new(&terms, Some(port.ingress));
+        spec.round_trip = Some(clock::now().since(port.answered));
         let added = self.datapath.add(socket.clone(), session, spec);
         let carriage = match added {
             Ok(carriage) => carriage,

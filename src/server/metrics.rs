@@ -103,6 +103,17 @@ pub fn render(state: &Snapshot) -> String {
     ];
     page.gauge("info", "The version, data path and source of timestamps", vec![(info, 1.0)]);
     page.gauge("draining", "Whether the server is shutting down", one(state.draining.into()));
+    page.gauge("failing", "Whether no test can work", one(state.failure.is_some().into()));
+    page.gauge(
+        "xdp_degraded",
+        "Whether XDP fails tests, or has moved to a safer mode",
+        one(state.xdp_degraded.into()),
+    );
+    page.counter(
+        "xdp_faults",
+        "Connections that got no packets through XDP",
+        by("reason", &state.xdp_faults),
+    );
     page.gauge("reload_failed", "Whether the last reload was refused", one(state.reload_failed.into()));
     page.gauge(
         "connections",

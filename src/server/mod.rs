@@ -21,7 +21,7 @@ use std::net::SocketAddr;
 use anyhow::{Context, Result};
 use log::{error, info, warn};
 use sd_notify::NotifyState;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use self::control::Control;
 use self::observer::Observer;
@@ -30,7 +30,7 @@ use self::result_log::ResultLog;
 use self::statistics::{Reading, Statistics};
 use self::supervisor::Supervisor;
 use crate::config::ServerConfig;
-use crate::datapath::Datapath;
+use crate::datapath::{Capabilities, Datapath};
 use crate::logging;
 use crate::sys::clock;
 use crate::sys::control_socket::ControlSocket;
@@ -84,8 +84,8 @@ fn reading(control: &Control) -> Reading {
 }
 
 impl Server {
-    /// `bound` runs once nothing needs privileges any more, and before any thread is started.
-    pub fn start(config: ServerConfig, bound: impl FnOnce() -> Result<()>) -> Result<Self> {
+    /// `bound` runs once everything is bound, and before any thread is started.
+    pub fn start(config: ServerConfig, bound: impl FnOnce() -> Result<Capabilities>) -> Result<Self> {
         config.warnings.iter().for_each(|warning| warn!("{warning}"));
         let files = process::raise_file_limit().context("cannot raise the limit on open files")?;
         if files < config.policy.limits.max_connections as u64 + SPARE_FILES {
@@ -128,6 +128,7 @@ impl Server {
     pub fn run(mut self, once: bool, load: impl Fn() -> Result<ServerConfig> + Send + 'static) -> Result<()> {
         let hangup = SignalFlag::on(&[SIGHUP])?;
         let terminate = SignalFlag::on(&[SIGTERM, SIGINT])?;
+        let release = SignalFlag::on(&[SIGUSR1])?;
         let reloader = Reloader::start(load)?;
         let mut supervisor = Supervisor::start()?;
         let summary = self.control.datapath.summary();
@@ -143,6 +144,9 @@ impl Server {
             }
             if let Some(loaded) = reloader.finished() {
                 self.reload(loaded);
+            }
+            if release.take() {
+                self.control.datapath.release_ports();
             }
             if terminate.take() {
                 self.drain(&supervisor);

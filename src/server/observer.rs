@@ -59,6 +59,9 @@ fn answer(page: Page, snapshot: Option<&Snapshot>) -> Answer {
         (_, None) => (UNAVAILABLE, PLAIN, "the control loop does not answer\n".into()),
         (Page::Metrics, Some(snapshot)) => ("200 OK", metrics::CONTENT_TYPE, metrics::render(snapshot)),
         (Page::Health, Some(snapshot)) if snapshot.draining => (UNAVAILABLE, PLAIN, "draining\n".into()),
+        (Page::Health, Some(Snapshot { failure: Some(reason), .. })) => {
+            (UNAVAILABLE, PLAIN, format!("{reason}\n"))
+        }
         (Page::Health, Some(_)) => ("200 OK", PLAIN, "ok\n".into()),
     };
     let head = format!(

@@ -63,6 +63,12 @@ impl Running {
         self.flow.journal.request_stop();
     }
 
+    /// It began on XDP, and went on through its socket.
+    pub fn note_fallback(&mut self, reason: &str) {
+        self.carrier = Carrier::Socket;
+        info!(reason; "a test moved from XDP to a socket");
+    }
+
     fn search(&self) -> &'static str {
         match self.flow.params.workload {
             Workload::Search { .. } => self.flow.params.algorithm.into(),

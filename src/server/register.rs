@@ -8,8 +8,8 @@ use super::result_log::ResultLog;
 use super::snapshot::{TestView, Totals};
 use crate::config::privacy::Privacy;
 use crate::control::admission::ConnectionId;
-use crate::datapath::StampSource;
-use crate::datapath::worker::flow::Token;
+use crate::datapath::worker::Token;
+use crate::datapath::{Finished, StampSource};
 use crate::result::measurement::{FlowRecord, Measurement};
 use crate::sys::clock;
 use crate::units::{MILLI, Moment, Nanos};
@@ -50,8 +50,11 @@ impl Register {
     }
 
     /// Its record is made by `record_ended`.
-    pub fn end(&mut self, token: Token, stamps: Option<StampSource>) -> Option<ConnectionId> {
-        let entry = self.running.remove(&token.0)?;
+    pub fn end(&mut self, Finished { token, stamps, fallback }: Finished) -> Option<ConnectionId> {
+        let mut entry = self.running.remove(&token.0)?;
+        if let Some(reason) = fallback {
+            entry.connection.note_fallback(reason);
+        }
         let id = entry.connection.id;
         self.ended.push_back((entry, stamps));
         Some(id)

@@ -121,6 +121,11 @@ pub struct Snapshot {
     pub datapath: String,
     pub xdp_mode: Option<String>,
     pub timestamps: String,
+    /// Why no test can work.
+    pub failure: Option<String>,
+    pub xdp_degraded: bool,
+    /// Flows that got no packets through XDP.
+    pub xdp_faults: Counts,
     pub max_connections: usize,
     pub max_journal_bytes: usize,
     pub tests: Vec<TestView>,
@@ -154,6 +159,7 @@ impl Snapshot {
     /// All but the uptime, and what the register knows.
     pub fn take(gate: &Gate, datapath: &Datapath, totals: &Totals, early: EarlyDrops) -> Self {
         let summary = datapath.summary();
+        let health = datapath.health();
         let usage = datapath.usage();
         let census = gate.census();
         let sum = |counter: &dyn Fn(&WorkerCounters) -> &Counter| {
@@ -185,6 +191,13 @@ impl Snapshot {
             datapath: summary.carrier.to_string(),
             xdp_mode: summary.xdp_mode.map(|mode| mode.to_string()),
             timestamps: summary.stamps.to_string(),
+            failure: health.failure,
+            xdp_degraded: health.degraded,
+            xdp_faults: health
+                .xdp_faults
+                .iter()
+                .map(|&(fault, count)| (<&str>::from(fault).to_owned(), count))
+                .collect(),
             max_connections: gate.policy.limits.max_connections,
             max_journal_bytes: gate.policy.limits.max_journal_bytes,
             finished: Vec::from_iter(finished.into_iter().map(|(labels, count)| {
@@ -197,6 +210,7 @@ impl Snapshot {
             host_drops: named(&[
                 ("receive", sum(&|each| &each.receive_drops)),
                 ("send", sum(&|each| &each.send_drops)),
+                ("nic", health.nic_drops),
                 ("unsent", totals.unsent),
             ]),
             unusual_frames: named(&[

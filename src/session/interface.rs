@@ -15,9 +15,10 @@ pub struct Datagram<'a> {
     /// The UDP payload's length as it arrived.
     pub len: u32,
     pub arrived: Moment,
+    /// It lacks the hardware stamp that most of its flow has, so `arrived` may be late by a poll's delay.
+    pub coarse: bool,
     pub ecn: u8,
     /// `None` where the carrier does not show it.
-    #[cfg_attr(not(feature = "internals"), allow(dead_code))]
     pub dscp: Option<u8>,
     /// How many of this flow's datagrams our own host may have dropped just before this one.
     pub dropped_before: u32,
@@ -56,7 +57,6 @@ pub enum Wake {
 
 /// What the host knows about a flow that its packets do not show.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[cfg_attr(not(feature = "internals"), allow(dead_code))]
 pub enum HostNews {
     /// The IP size that ICMP or the local port allows.
     PathMtu(u32),
@@ -76,6 +76,5 @@ pub trait Session: Send {
     fn poll(&mut self, now: Now, outlet: &mut dyn Outlet) -> Option<Moment>;
 
     /// Takes effect by the next `poll`.
-    #[cfg_attr(not(feature = "internals"), allow(dead_code))]
     fn hear(&mut self, _news: HostNews) {}
 }

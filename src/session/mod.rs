@@ -11,5 +11,4 @@ pub mod sequence;
 pub mod shaper;
 pub mod tally;
 
-#[cfg_attr(not(feature = "internals"), allow(unused_imports))]
 pub use self::interface::{Datagram, ECN_CE, ECT_0, HostNews, Now, Outlet, Session, Wake};

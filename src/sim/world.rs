@@ -343,6 +343,7 @@ impl World {
             payload,
             len: packet.payload_len.into(),
             arrived: now,
+            coarse: false,
             ecn: packet.ecn,
             dscp: None,
             dropped_before,

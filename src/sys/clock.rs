@@ -29,6 +29,12 @@ pub fn wall_clock() -> WallClock {
     WallClock::new(at, WallTime(wall))
 }
 
+/// When it was `time` by TAI, which the kernel's software send stamps read.
+pub fn moment_of_tai(time: u64) -> Moment {
+    let (at, tai) = bracket(2, || read(ClockId::CLOCK_TAI)).unwrap_or_default();
+    WallClock::new(at, WallTime(tai)).moment_of(WallTime(time))
+}
+
 /// The CPU time that the calling thread has used.
 pub fn thread_time() -> Nanos {
     read(ClockId::CLOCK_THREAD_CPUTIME_ID).unwrap_or_default()
@@ -62,10 +68,24 @@ impl NicClock {
         File::open(format!("/dev/ptp{index}")).map(Self)
     }
 
+    pub fn id(&self) -> NicClockId {
+        // FD_TO_CLOCKID in clock_gettime(2).
+        NicClockId(ClockId::from_raw((!self.0.as_raw_fd() << 3) | 3))
+    }
+
     /// A moment, and what the NIC's clock showed then.
     pub fn sample(&self) -> io::Result<(Moment, u64)> {
-        // FD_TO_CLOCKID in clock_gettime(2).
-        let clock = ClockId::from_raw((!self.0.as_raw_fd() << 3) | 3);
-        bracket(5, || read(clock))
+        bracket(5, || read(self.id().0))
+    }
+}
+
+/// Reads a NIC's clock for as long as it is open.
+#[derive(Clone, Copy, Debug)]
+pub struct NicClockId(ClockId);
+
+impl NicClockId {
+    /// A quicker `NicClock::sample`.
+    pub fn read(self) -> Option<(Moment, u64)> {
+        bracket(2, || read(self.0)).ok()
     }
 }

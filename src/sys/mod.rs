@@ -5,10 +5,12 @@
 pub mod clock;
 pub mod control_socket;
 pub mod cpu;
+pub mod flow_map;
+pub mod mapping;
+pub mod netdev;
 pub mod netlink;
 pub mod nic;
 pub mod process;
-pub mod rings;
 mod sockopt;
 pub mod steering;
 pub mod summing;

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::link::{
-    BondPortState, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan, LinkAttribute, LinkFlags,
-    LinkInfo, LinkLayerType, LinkMessage, VlanProtocol,
+    BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan,
+    LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, VlanProtocol,
 };
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
@@ -27,8 +27,13 @@ pub enum DeviceKind {
         parent: u32,
         id: u16,
     },
-    Bond,
-    /// Loopback, a tunnel, or a VLAN of another standard.
+    Bond {
+        /// Each member sends from its own address, as in balance-tlb and balance-alb.
+        own_addresses: bool,
+    },
+    /// It picks a member for each packet by rules that we cannot read.
+    Team,
+    /// Loopback, a tunnel, a VRF, or a VLAN of another standard.
     Other,
 }
 
@@ -44,6 +49,18 @@ pub struct Device {
     pub master: Option<u32>,
     /// A member that its bond does not send on.
     pub standby: bool,
+    /// A NIC, not something that `ip link add` makes.
+    pub physical: bool,
+}
+
+/// Packets that a NIC could not hand to its host, since its driver was loaded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ReceiveDrops {
+    pub missed: u64,
+    pub fifo: u64,
+    pub overruns: u64,
+    /// Mostly packets that the stack had no use for, but some drivers count a lack of buffers here.
+    pub dropped: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,6 +74,14 @@ pub struct Neighbour {
     pub mac: Option<[u8; 6]>,
     /// The kernel trusts the address, or is checking it. Otherwise it waits for a packet to send.
     pub fresh: bool,
+}
+
+/// The kernel's answer for one flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub hop: NextHop,
+    /// It wraps packets in MPLS, SRv6 or the like.
+    pub encapsulates: bool,
 }
 
 pub struct Netlink(Socket);
@@ -112,8 +137,32 @@ impl Netlink {
             .collect())
     }
 
-    /// Where the kernel would send the flow's datagrams.
+    pub fn receive_drops(&self, device: u32) -> Option<ReceiveDrops> {
+        let mut question = LinkMessage::default();
+        question.header.index = device;
+        let RouteNetlinkMessage::NewLink(link) =
+            self.ask(RouteNetlinkMessage::GetLink(question), 0).ok()?.pop()?
+        else {
+            return None;
+        };
+        link.attributes.iter().find_map(|attribute| match attribute {
+            LinkAttribute::Stats64(stats) => Some(ReceiveDrops {
+                missed: stats.rx_missed_errors,
+                fifo: stats.rx_fifo_errors,
+                overruns: stats.rx_over_errors,
+                dropped: stats.rx_dropped,
+            }),
+            _ => None,
+        })
+    }
+
+    /// Where the kernel would send the flow's datagrams from an ordinary socket.
     pub fn next_hop(&self, flow: &IpFlow) -> io::Result<NextHop> {
+        self.route(flow, 0).map(|route| route.hop)
+    }
+
+    /// `bound_to` is the device or VRF that the flow's socket is bound to, or zero.
+    pub fn route(&self, flow: &IpFlow, bound_to: u32) -> io::Result<Route> {
         let remote = flow.remote.ip();
         let mut question = RouteMessage::default();
         let bits = if remote.is_ipv4() { 32 } else { 128 };
@@ -128,17 +177,18 @@ impl Netlink {
             RouteAttribute::Sport(flow.local.port()),
             RouteAttribute::Dport(flow.remote.port()),
         ];
-        if let std::net::SocketAddr::V6(scoped) = flow.remote {
-            question.attributes.push(RouteAttribute::Oif(scoped.scope_id()));
-        }
+        let scope = if let std::net::SocketAddr::V6(scoped) = flow.remote { scoped.scope_id() } else { 0 };
+        question.attributes.push(RouteAttribute::Oif(if scope == 0 { bound_to } else { scope }));
         let Some(RouteNetlinkMessage::NewRoute(route)) =
             self.ask(RouteNetlinkMessage::GetRoute(question), 0)?.pop()
         else {
             return Err(io::ErrorKind::NetworkUnreachable.into());
         };
         let mut hop = NextHop { device: 0, address: remote };
+        let mut encapsulates = false;
         for attribute in route.attributes {
             match attribute {
+                RouteAttribute::EncapType(_) => encapsulates = true,
                 RouteAttribute::Oif(device) => hop.device = device,
                 RouteAttribute::Gateway(RouteAddress::Inet(v4)) | RouteAttribute::Via(RouteVia::Inet(v4)) => {
                     hop.address = v4.into()
@@ -148,7 +198,7 @@ impl Netlink {
                 _ => {}
             }
         }
-        Ok(hop)
+        Ok(Route { hop, encapsulates })
     }
 
     pub fn neighbour(&self, hop: NextHop) -> Neighbour {
@@ -182,6 +232,7 @@ pub fn device(link: &LinkMessage) -> Device {
     let mut device = Device {
         index: link.header.index,
         up: link.header.flags.contains(LinkFlags::LowerUp),
+        physical: true,
         ..Device::default()
     };
     let mut parent = 0;
@@ -199,7 +250,20 @@ pub fn device(link: &LinkMessage) -> Device {
     }
     for detail in details {
         match detail {
-            LinkInfo::Kind(InfoKind::Bond) => device.kind = DeviceKind::Bond,
+            LinkInfo::Kind(kind) => {
+                device.physical = false;
+                device.kind = match kind {
+                    InfoKind::Bond => DeviceKind::Bond { own_addresses: false },
+                    InfoKind::Vrf => DeviceKind::Other,
+                    _ if kind.to_string() == "team" => DeviceKind::Team,
+                    _ => DeviceKind::Ethernet,
+                };
+            }
+            LinkInfo::Data(InfoData::Bond(bond)) => {
+                let balancing = [BondMode::BalanceTlb, BondMode::BalanceAlb];
+                let own_addresses = balancing.into_iter().any(|mode| bond.contains(&InfoBond::Mode(mode)));
+                device.kind = DeviceKind::Bond { own_addresses };
+            }
             LinkInfo::Data(InfoData::Vlan(vlan)) => {
                 let id =
                     vlan.iter().find_map(|each| if let InfoVlan::Id(id) = each { Some(*id) } else { None });
@@ -221,7 +285,7 @@ pub fn device(link: &LinkMessage) -> Device {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
     pub neighbours: bool,
-    /// Or links.
+    /// Or links, rules or nexthop objects.
     pub routes: bool,
 }
 
@@ -229,13 +293,29 @@ pub struct Changes {
 pub struct Monitor(Socket);
 
 impl Monitor {
-    pub fn open() -> io::Result<Self> {
-        let groups =
-            libc::RTMGRP_LINK | libc::RTMGRP_NEIGH | libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV6_ROUTE;
+    fn of(groups: &[u32]) -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind(&SocketAddr::new(0, groups.cast_unsigned()))?;
+        socket.bind_auto()?;
+        groups.iter().try_for_each(|&group| socket.add_membership(group))?;
         socket.set_non_blocking(true)?;
         Ok(Self(socket))
+    }
+
+    pub fn of_links() -> io::Result<Self> {
+        Self::of(&[libc::RTNLGRP_LINK])
+    }
+
+    /// Of all that decides a flow's link header.
+    pub fn of_routing() -> io::Result<Self> {
+        Self::of(&[
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_NEIGH,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_RULE,
+            libc::RTNLGRP_NEXTHOP,
+        ])
     }
 
     pub fn changes(&self) -> Changes {

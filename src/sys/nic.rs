@@ -9,75 +9,181 @@ use socket2::{Domain, Socket, Type};
 use super::{checked, cpu};
 use crate::units::Rate;
 
+// From linux/ethtool.h, as are the structures.
 const GET_DRIVER: u32 = 0x03;
+const GET_RINGS: u32 = 0x10;
 const GET_TX_CHECKSUM: u32 = 0x16;
 const GET_FLAGS: u32 = 0x25;
+const GET_FLOW_HASH: u32 = 0x29;
 const GET_CHANNELS: u32 = 0x3C;
 const GET_TIMESTAMPING: u32 = 0x41;
 const FLAG_LRO: u32 = 1 << 15;
+const UDP_V4_FLOW: u32 = 2;
+const HASH_PORTS: u64 = 1 << 6 | 1 << 7;
+
+#[derive(Default)]
+#[repr(C)]
+struct Value {
+    command: u32,
+    data: u32,
+}
+
+#[derive(Default)]
+#[repr(C)]
+struct DriverInfo {
+    command: u32,
+    driver: [u8; 32],
+    _versions_and_counts: [[u32; 8]; 5],
+}
+
+#[derive(Default)]
+#[repr(C)]
+struct RingParameters {
+    command: u32,
+    _maxima: [u32; 4],
+    rx: u32,
+    _mini_and_jumbo: [u32; 2],
+    tx: u32,
+}
+
+#[derive(Default)]
+#[repr(C)]
+struct Channels {
+    command: u32,
+    max_rx: u32,
+    _max_tx: u32,
+    _max_other: u32,
+    max_combined: u32,
+    rx: u32,
+    tx: u32,
+    _other: u32,
+    combined: u32,
+}
+
+/// The start of `struct ethtool_rxnfc`, which is all that this command reads and writes.
+#[derive(Default)]
+#[repr(C)]
+struct FlowHash {
+    command: u32,
+    flow_type: u32,
+    fields: u64,
+}
+
+#[derive(Default)]
+#[repr(C)]
+struct Timestamping {
+    command: u32,
+    abilities: u32,
+    clock: i32,
+    _tx_types: [u32; 4],
+    rx_filters: u32,
+    _reserved: [u32; 3],
+}
+
+/// `struct hwtstamp_config`.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C)]
+struct StampConfig {
+    flags: u32,
+    tx_type: u32,
+    rx_filter: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Queues {
+    pub receiving: u32,
+    pub sending: u32,
+    /// The most receive queues that the device can have.
+    pub most: u32,
+}
+
+/// The descriptors in each of the NIC's own rings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RingSizes {
+    pub receive: u32,
+    pub send: u32,
+}
 
 pub struct Nic<'a>(pub &'a str);
 
 impl Nic<'_> {
-    /// Every request that we make takes a structure of at most 64 words.
-    fn ioctl(&self, request: libc::c_ulong, words: &mut [u32; 64]) -> io::Result<()> {
+    /// `T` is the request's structure above, which is plain integers.
+    fn ioctl<T>(&self, request: libc::c_ulong, mut data: T) -> io::Result<T> {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
         // SAFETY: all zeroes is a valid `ifreq`.
         let mut interface: libc::ifreq = unsafe { std::mem::zeroed() };
         for (place, byte) in interface.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(self.0.bytes()) {
             *place = byte as libc::c_char;
         }
-        interface.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
-        // SAFETY: `words` is larger than the structure of each request, and outlives the call.
-        checked(unsafe { libc::ioctl(socket.as_raw_fd(), request as _, &raw mut interface) }).map(drop)
+        interface.ifr_ifru.ifru_data = (&raw mut data).cast();
+        // SAFETY: `data` has the size that the request reads and writes, and outlives the call.
+        checked(unsafe { libc::ioctl(socket.as_raw_fd(), request as _, &raw mut interface) })?;
+        Ok(data)
     }
 
-    fn ethtool(&self, command: u32) -> io::Result<[u32; 64]> {
-        let mut words = [0; 64];
-        words[0] = command;
-        self.ioctl(libc::SIOCETHTOOL, &mut words).map(|()| words)
+    fn ethtool<T>(&self, question: T) -> Option<T> {
+        self.ioctl(libc::SIOCETHTOOL, question).ok()
     }
 
     pub fn driver(&self) -> Option<String> {
-        let bytes: Vec<u8> =
-            self.ethtool(GET_DRIVER).ok()?[1..9].iter().flat_map(|word| word.to_ne_bytes()).collect();
-        Some(CStr::from_bytes_until_nul(&bytes).ok()?.to_string_lossy().into_owned())
+        let info = self.ethtool(DriverInfo { command: GET_DRIVER, ..DriverInfo::default() })?;
+        Some(CStr::from_bytes_until_nul(&info.driver).ok()?.to_string_lossy().into_owned())
     }
 
-    /// The receive queues in use, and the most that the device has.
-    pub fn queues(&self) -> (u32, u32) {
-        let Ok([_, max_rx, _, _, max_combined, rx, _, _, combined, ..]) = self.ethtool(GET_CHANNELS) else {
-            return (1, 1);
-        };
-        ((rx + combined).max(1), max_rx.max(max_combined).max(1))
+    /// One of each for a driver that does not tell.
+    pub fn queues(&self) -> Queues {
+        let channels =
+            self.ethtool(Channels { command: GET_CHANNELS, ..Channels::default() }).unwrap_or_default();
+        Queues {
+            receiving: (channels.rx + channels.combined).max(1),
+            sending: (channels.tx + channels.combined).max(1),
+            most: channels.max_rx.max(channels.max_combined).max(1),
+        }
+    }
+
+    pub fn ring_sizes(&self) -> Option<RingSizes> {
+        let rings = self.ethtool(RingParameters { command: GET_RINGS, ..RingParameters::default() })?;
+        Some(RingSizes { receive: rings.rx, send: rings.tx })
+    }
+
+    /// Whether UDP ports take part in the choice of a receive queue.
+    pub fn hashes_udp_ports(&self) -> Option<bool> {
+        let hash = self.ethtool(FlowHash { command: GET_FLOW_HASH, flow_type: UDP_V4_FLOW, fields: 0 })?;
+        Some(hash.fields & HASH_PORTS == HASH_PORTS)
     }
 
     pub fn offloads_tx_checksum(&self) -> bool {
-        self.ethtool(GET_TX_CHECKSUM).is_ok_and(|words| words[1] != 0)
+        self.ethtool(Value { command: GET_TX_CHECKSUM, data: 0 }).is_some_and(|value| value.data != 0)
     }
 
     pub fn merges_with_lro(&self) -> bool {
-        self.ethtool(GET_FLAGS).is_ok_and(|words| words[1] & FLAG_LRO != 0)
+        self.ethtool(Value { command: GET_FLAGS, data: 0 }).is_some_and(|flags| flags.data & FLAG_LRO != 0)
     }
 
     /// The index of the device's clock, if it can stamp every frame that it receives.
     pub fn stamping_clock(&self) -> Option<u32> {
-        let [_, abilities, clock, _, _, _, _, filters, ..] = self.ethtool(GET_TIMESTAMPING).ok()?;
-        let stamps_all = abilities & libc::SOF_TIMESTAMPING_RX_HARDWARE != 0
-            && filters & (1 << libc::HWTSTAMP_FILTER_ALL) != 0;
-        Some(clock).filter(|clock| stamps_all && clock.cast_signed() >= 0)
+        let info = self.ethtool(Timestamping { command: GET_TIMESTAMPING, ..Timestamping::default() })?;
+        let stamps_all = info.abilities & libc::SOF_TIMESTAMPING_RX_HARDWARE != 0
+            && info.rx_filters & (1 << libc::HWTSTAMP_FILTER_ALL) != 0;
+        u32::try_from(info.clock).ok().filter(|_| stamps_all)
     }
 
-    /// Widens the receive filter to all frames, and leaves the rest as a PTP daemon may have set it.
-    pub fn stamp_all_frames(&self) -> io::Result<()> {
-        const FILTER: usize = 2;
-        let mut config = [0; 64];
-        if self.ioctl(libc::SIOCGHWTSTAMP, &mut config).is_ok() && config[FILTER] == libc::HWTSTAMP_FILTER_ALL
-        {
-            return Ok(());
-        }
-        config[FILTER] = libc::HWTSTAMP_FILTER_ALL;
-        self.ioctl(libc::SIOCSHWTSTAMP, &mut config)
+    fn stamp_config(&self) -> StampConfig {
+        self.ioctl(libc::SIOCGHWTSTAMP, StampConfig::default()).unwrap_or_default()
+    }
+
+    pub fn stamps_all_frames(&self) -> bool {
+        self.stamp_config().rx_filter == libc::HWTSTAMP_FILTER_ALL
+    }
+
+    /// Widens the receive filter to all frames, and turns send stamps on if `sending` and they are off. The rest
+    /// stays as a PTP daemon may have set it.
+    pub fn stamp_all_frames(&self, sending: bool) -> io::Result<()> {
+        let old = self.stamp_config();
+        let tx_type =
+            if sending && old.tx_type == libc::HWTSTAMP_TX_OFF { libc::HWTSTAMP_TX_ON } else { old.tx_type };
+        let new = StampConfig { tx_type, rx_filter: libc::HWTSTAMP_FILTER_ALL, ..old };
+        if new == old { Ok(()) } else { self.ioctl(libc::SIOCSHWTSTAMP, new).map(drop) }
     }
 
     fn attribute(&self, name: &str) -> Option<String> {

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use caps::{CapSet, Capability};
+use caps::{CapSet, Capability, CapsHashSet};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 /// What starting the XDP data path needs, and why.
@@ -24,6 +24,24 @@ pub fn has_capability(capability: Capability) -> bool {
 pub fn drop_capabilities() -> io::Result<()> {
     for set in [CapSet::Ambient, CapSet::Inheritable, CapSet::Effective, CapSet::Permitted] {
         caps::clear(None, set).map_err(io::Error::other)?;
+    }
+    Ok(nix::sys::prctl::set_no_new_privs()?)
+}
+
+/// The same for all but `XDP_CAPABILITIES`.
+pub fn keep_xdp_capabilities() -> io::Result<()> {
+    let kept = XDP_CAPABILITIES
+        .iter()
+        .map(|&(capability, _)| capability)
+        .filter(|&each| has_capability(each))
+        .collect();
+    for (set, left) in [
+        (CapSet::Ambient, &CapsHashSet::new()),
+        (CapSet::Inheritable, &CapsHashSet::new()),
+        (CapSet::Effective, &kept),
+        (CapSet::Permitted, &kept),
+    ] {
+        caps::set(None, set, left).map_err(io::Error::other)?;
     }
     Ok(nix::sys::prctl::set_no_new_privs()?)
 }

@@ -1,15 +1,21 @@
 //! Loads and attaches the XDP program, and keeps its maps. The layouts mirror `bpf/steer.bpf.c`.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
-use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use anyhow::{Context, Result};
-use libbpf_rs::{MapCore, MapFlags, MapHandle, ObjectBuilder, libbpf_sys};
+use anyhow::{Context, Result, anyhow};
+use libbpf_rs::{ErrorKind, MapCore, MapFlags, MapHandle, Object, ObjectBuilder, OpenObject, libbpf_sys};
 
 use super::checked;
+use super::mapping::Mapping;
+use super::netdev::Declared;
 
 const OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/steer.bpf.o"));
+/// Each port has its own of these.
+const PORT_MAPS: [&str; 2] = ["sockets", "allowances"];
 
 /// What the program puts in front of each frame that it steers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,31 +66,115 @@ pub struct Variant {
     pub multi_buffer: bool,
 }
 
-/// Dropping it, or the end of the process, detaches the program.
+impl Variant {
+    fn program(self) -> &'static str {
+        match (self.stamping_device, self.multi_buffer) {
+            (None, false) => "steer",
+            (None, true) => "steer_frags",
+            (Some(_), false) => "stamp",
+            (Some(_), true) => "stamp_frags",
+        }
+    }
+}
+
+fn open_object() -> Result<OpenObject> {
+    libbpf_rs::set_print(Some((libbpf_rs::PrintLevel::Warn, |_, message| {
+        log::debug!("{}", message.trim_end())
+    })));
+    Ok(ObjectBuilder::default().name("udpstx")?.open_memory(OBJECT)?)
+}
+
+/// `needs` is what the kernel may lack, if it is not our rights.
+fn load_object(object: OpenObject, needs: &str) -> Result<Object> {
+    object.load().map_err(|error| {
+        let needs =
+            if error.kind() == ErrorKind::PermissionDenied { "CAP_BPF and CAP_NET_ADMIN" } else { needs };
+        anyhow!(error).context(format!("cannot load the XDP program; it needs {needs}"))
+    })
+}
+
+fn handle_of(object: &Object, name: &str) -> Result<MapHandle> {
+    let map = object.maps().find(|map| map.name() == name).context("the XDP object lacks a map")?;
+    Ok(MapHandle::try_from(&map)?)
+}
+
+fn memory_of(array: &MapHandle) -> Result<Mapping> {
+    let len = array.max_entries() as usize * (array.value_size() as usize).next_multiple_of(8);
+    Mapping::of(array.as_fd(), 0, len).context("cannot map one of the XDP program's arrays")
+}
+
+/// The maps that the programs of all ports use. They outlive each attachment.
+#[derive(Debug)]
+pub struct SharedMaps(Vec<(String, MapHandle)>);
+
+impl SharedMaps {
+    pub fn create() -> Result<Self> {
+        let mut object = open_object()?;
+        object.progs_mut().for_each(|mut program| program.set_autoload(false));
+        let object = load_object(object, "Linux 5.9")?;
+        let names = object.maps().map(|map| map.name().to_string_lossy().into_owned());
+        let shared = names.filter(|name| !PORT_MAPS.contains(&name.as_str()));
+        shared.map(|name| handle_of(&object, &name).map(|map| (name, map))).collect::<Result<_>>().map(Self)
+    }
+
+    fn get(&self, name: &str) -> Option<&MapHandle> {
+        self.0.iter().find(|(each, _)| each == name).map(|(_, map)| map)
+    }
+
+    /// The values of an array that was declared with `SHARED_ARRAY`.
+    pub fn memory(&self, name: &str) -> Result<Mapping> {
+        memory_of(self.get(name).context("the XDP object lacks a map")?)
+    }
+}
+
+/// How many more frames the program may steer to one queue.
+#[derive(Clone, Debug)]
+pub struct Allowance {
+    all: Arc<Mapping>,
+    queue: usize,
+}
+
+#[repr(C)]
+struct AllowanceEntry {
+    steered: CacheLine,
+    limit: CacheLine,
+}
+
+#[repr(C, align(64))]
+struct CacheLine(AtomicU32);
+
+impl Allowance {
+    /// The count is read before `room`, so that a frame that comes between them is not allowed twice.
+    #[inline]
+    pub fn renew(&self, room: impl FnOnce() -> u32) {
+        // SAFETY: `at` checks the place, and both fields are atomic.
+        let entry: &AllowanceEntry = unsafe { &*self.all.at(self.queue * size_of::<AllowanceEntry>(), 1) };
+        let steered = entry.steered.0.load(Acquire);
+        entry.limit.0.store(steered.wrapping_add(room()), Relaxed);
+    }
+}
+
+/// One port's program. Dropping it, or the end of the process, detaches it.
 #[derive(Debug)]
 pub struct Steering {
     link: Option<OwnedFd>,
     program: OwnedFd,
-    flows: MapHandle,
     sockets: MapHandle,
-}
-
-fn flow_key(local: SocketAddr, remote: SocketAddr) -> Vec<u8> {
-    let octets = |address: IpAddr| match address {
-        IpAddr::V4(v4) => v4.to_ipv6_mapped().octets(),
-        IpAddr::V6(v6) => v6.octets(),
-    };
-    [&octets(remote.ip())[..], &octets(local.ip()), &remote.port().to_be_bytes(), &local.port().to_be_bytes()]
-        .concat()
+    allowances: Arc<Mapping>,
 }
 
 impl Steering {
-    pub fn load(variant: Variant) -> Result<Self> {
-        libbpf_rs::set_print(Some((libbpf_rs::PrintLevel::Warn, |_, message| {
-            log::debug!("{}", message.trim_end())
-        })));
-        let name = if variant.stamping_device.is_some() { "steer_stamped" } else { "steer" };
-        let mut object = ObjectBuilder::default().name("udpstx")?.open_memory(OBJECT)?;
+    /// The maps have room for this many.
+    pub const QUEUES: u32 = 1024;
+
+    pub fn load(variant: Variant, shared: &SharedMaps) -> Result<Self> {
+        let name = variant.program();
+        let mut object = open_object()?;
+        for mut map in object.maps_mut() {
+            if let Some(existing) = shared.get(&map.name().to_string_lossy()) {
+                map.reuse_fd(existing.as_fd())?;
+            }
+        }
         for mut program in object.progs_mut() {
             program.set_autoload(program.name() == name);
             let mut flags = if variant.multi_buffer { libbpf_sys::BPF_F_XDP_HAS_FRAGS } else { 0 };
@@ -94,13 +184,12 @@ impl Steering {
             }
             program.set_flags(flags);
         }
-        let object =
-            object.load().context("cannot load the XDP program; it needs CAP_BPF and CAP_NET_ADMIN")?;
-        let map = |name: &str| -> Result<MapHandle> {
-            Ok(MapHandle::try_from(
-                &object.maps().find(|map| map.name() == name).context("the XDP object lacks a map")?,
-            )?)
+        let needs = if variant.stamping_device.is_some() {
+            "Linux 6.3 and a driver with native XDP"
+        } else {
+            "Linux 5.9"
         };
+        let object = load_object(object, needs)?;
         let program = object
             .progs()
             .find(|program| program.name() == name)
@@ -108,8 +197,8 @@ impl Steering {
         Ok(Self {
             link: None,
             program: program.as_fd().try_clone_to_owned()?,
-            flows: map("flows")?,
-            sockets: map("sockets")?,
+            sockets: handle_of(&object, "sockets")?,
+            allowances: Arc::new(memory_of(&handle_of(&object, "allowances")?)?),
         })
     }
 
@@ -135,25 +224,18 @@ impl Steering {
         Ok(())
     }
 
-    pub fn add_socket(&self, queue: u32, socket: RawFd) -> Result<()> {
-        Ok(self.sockets.update(&queue.to_ne_bytes(), &socket.to_ne_bytes(), MapFlags::ANY)?)
+    /// `queue` is below `QUEUES`.
+    pub fn allowance(&self, queue: u32) -> Allowance {
+        Allowance { all: self.allowances.clone(), queue: queue as usize }
     }
 
-    pub fn admit(&self, local: SocketAddr, remote: SocketAddr, token: u32) -> Result<()> {
-        Ok(self.flows.update(
-            &flow_key(local, remote),
-            [token.to_ne_bytes(), [0; 4]].as_flattened(),
-            MapFlags::ANY,
-        )?)
+    pub fn add_socket(&self, queue: u32, socket: BorrowedFd<'_>) -> Result<()> {
+        Ok(self.sockets.update(&queue.to_ne_bytes(), &socket.as_raw_fd().to_ne_bytes(), MapFlags::ANY)?)
     }
 
-    pub fn release(&self, local: SocketAddr, remote: SocketAddr) {
-        let _ = self.flows.delete(&flow_key(local, remote));
-    }
-
-    /// Counts what the kernel's map holds.
-    pub fn admitted(&self) -> usize {
-        self.flows.keys().count()
+    /// From then on the program passes the queue's packets to the kernel.
+    pub fn remove_socket(&self, queue: u32) {
+        let _ = self.sockets.delete(&queue.to_ne_bytes());
     }
 
     /// Runs the program on a frame without any device. Gives its verdict and the frame as it left it.
@@ -199,6 +281,15 @@ impl XdpSupport {
             .into_iter()
             .find(|&id| id != 0);
         Ok(Self { features: Some(query.feature_flags).filter(|&flags| flags != 0), attached_program })
+    }
+
+    /// Why the program cannot get the NIC's stamps, as far as the driver has declared.
+    pub fn bars_stamps(&self, declared: Declared) -> Option<&'static str> {
+        match (self.has(Self::REDIRECT), declared.receive_stamps) {
+            (None | Some(false), _) => Some("they need Linux 6.3 and a driver with native XDP"),
+            (_, Some(false)) => Some("the driver does not pass its stamps to XDP"),
+            _ => None,
+        }
     }
 
     pub fn has(&self, feature: u64) -> Option<bool> {

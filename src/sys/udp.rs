@@ -31,12 +31,26 @@ pub fn bind(address: SocketAddr, hop_limit: u8) -> io::Result<UdpSocket> {
 /// Ties a socket to its peer, and gives the route there.
 pub fn connect(socket: &UdpSocket, peer: SocketAddr) -> io::Result<Route> {
     socket.connect(peer)?;
-    let (level, name) =
-        if peer.is_ipv4() { (IPPROTO_IP, libc::IP_MTU) } else { (IPPROTO_IPV6, libc::IPV6_MTU) };
-    Ok(Route {
-        mtu: sockopt::get(socket.as_raw_fd(), level, name)?.cast_unsigned(),
-        ip_overhead: ip_overhead(peer.ip()),
-    })
+    Ok(Route { mtu: path_mtu(socket)?, ip_overhead: ip_overhead(peer.ip()) })
+}
+
+/// The largest packet that a connected socket's route takes, by all that the kernel has heard.
+pub fn path_mtu(socket: &UdpSocket) -> io::Result<u32> {
+    let (level, name) = if socket.local_addr()?.is_ipv4() {
+        (IPPROTO_IP, libc::IP_MTU)
+    } else {
+        (IPPROTO_IPV6, libc::IPV6_MTU)
+    };
+    sockopt::get(socket.as_raw_fd(), level, name).map(i32::cast_unsigned)
+}
+
+/// The device or VRF that a socket is bound to, or zero. `ip vrf exec` binds every socket.
+pub fn bound_device(socket: &UdpSocket) -> u32 {
+    sockopt::get(socket.as_raw_fd(), SOL_SOCKET, libc::SO_BINDTOIFINDEX).map_or(0, i32::cast_unsigned)
+}
+
+pub fn receive_buffer(socket: &UdpSocket) -> usize {
+    sockopt::get(socket.as_raw_fd(), SOL_SOCKET, libc::SO_RCVBUF).map_or(0, |bytes| bytes as usize)
 }
 
 /// Throws away what has queued up, within reason.
@@ -60,7 +74,11 @@ pub fn prepare_for_load(socket: &UdpSocket, tos: u8) -> io::Result<()> {
     grow_receive_buffer(socket)?;
     sockopt::grow_buffer(fd, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, BUFFER_BYTES / 4)?;
     // A kernel without one of these still carries the test, more slowly or less exactly.
-    let stamps = libc::SOF_TIMESTAMPING_RX_SOFTWARE | libc::SOF_TIMESTAMPING_SOFTWARE;
+    let stamps = libc::SOF_TIMESTAMPING_RX_SOFTWARE
+        | libc::SOF_TIMESTAMPING_SOFTWARE
+        | libc::SOF_TIMESTAMPING_RX_HARDWARE
+        | libc::SOF_TIMESTAMPING_RAW_HARDWARE
+        | libc::SOF_TIMESTAMPING_OPT_TSONLY;
     let _ = sockopt::set(fd, SOL_SOCKET, libc::SO_TIMESTAMPING, stamps.cast_signed());
     let _ = sockopt::set(fd, SOL_SOCKET, libc::SO_RXQ_OVFL, 1);
     let _ = sockopt::set(fd, libc::SOL_UDP, libc::UDP_GRO, 1);

@@ -27,10 +27,40 @@ pub fn segments_per_message(len: usize) -> usize {
 
 /// Sends `datagrams`, which lie end to end and are each `len` bytes. Gives how many the kernel took.
 pub fn send(socket: &UdpSocket, datagrams: &[u8], len: usize, gso: bool) -> io::Result<usize> {
+    send_stamped(socket, datagrams, len, gso, false)
+}
+
+/// Appends an option to a message's ancillary data.
+///
+/// # Safety
+/// `header` must point to a `Control` with room for it.
+unsafe fn add_option<T>(header: &mut libc::msghdr, level: i32, kind: i32, value: T) {
+    let len = size_of::<T>() as u32;
+    // SAFETY: the caller vouches for the room, and `CMSG_SPACE` keeps each option aligned.
+    unsafe {
+        let option = header.msg_control.byte_add(header.msg_controllen as _).cast::<libc::cmsghdr>();
+        (*option).cmsg_level = level;
+        (*option).cmsg_type = kind;
+        (*option).cmsg_len = libc::CMSG_LEN(len) as _;
+        libc::CMSG_DATA(option).cast::<T>().write(value);
+        header.msg_controllen += libc::CMSG_SPACE(len) as usize;
+    }
+}
+
+/// With `stamp`, the kernel notes for `take_send_stamp` when the driver took the first message. The stamp is
+/// never the NIC's: many have one register for that, which a PTP daemon needs.
+pub fn send_stamped(
+    socket: &UdpSocket,
+    datagrams: &[u8],
+    len: usize,
+    gso: bool,
+    stamp: bool,
+) -> io::Result<usize> {
     let per_message = if gso { segments_per_message(len) } else { 1 };
     let mut vectors = [const { std::mem::MaybeUninit::<libc::iovec>::uninit() }; SEND_BATCH];
     let mut messages = [const { std::mem::MaybeUninit::<libc::mmsghdr>::uninit() }; SEND_BATCH];
     let mut control: Control = [0; 24];
+    let mut stamped_control: Control = [0; 24];
     let mut count = 0;
     for ((chunk, vector), message) in datagrams.chunks(per_message * len).zip(&mut vectors).zip(&mut messages)
     {
@@ -39,16 +69,22 @@ pub fn send(socket: &UdpSocket, datagrams: &[u8], len: usize, gso: bool) -> io::
         header.msg_iov =
             vector.write(libc::iovec { iov_base: chunk.as_ptr().cast_mut().cast(), iov_len: chunk.len() });
         header.msg_iovlen = 1;
-        if chunk.len() > len {
-            header.msg_control = control.as_mut_ptr().cast();
-            // SAFETY: `control` is aligned and has room for one header and its two bytes.
-            unsafe {
-                header.msg_controllen = libc::CMSG_SPACE(2) as _;
-                let option = libc::CMSG_FIRSTHDR(header);
-                (*option).cmsg_level = libc::SOL_UDP;
-                (*option).cmsg_type = libc::UDP_SEGMENT;
-                (*option).cmsg_len = libc::CMSG_LEN(2) as _;
-                libc::CMSG_DATA(option).cast::<u16>().write(len as u16);
+        let stamped = stamp && count == 0;
+        if stamped || chunk.len() > len {
+            header.msg_control = if stamped { &raw mut stamped_control } else { &raw mut control }.cast();
+        }
+        // SAFETY: a `Control` has room for both options.
+        unsafe {
+            if chunk.len() > len {
+                add_option(header, libc::SOL_UDP, libc::UDP_SEGMENT, len as u16);
+            }
+            if stamped {
+                add_option(
+                    header,
+                    libc::SOL_SOCKET,
+                    libc::SO_TIMESTAMPING,
+                    libc::SOF_TIMESTAMPING_TX_SOFTWARE,
+                );
             }
         }
         count += 1;
@@ -59,6 +95,27 @@ pub fn send(socket: &UdpSocket, datagrams: &[u8], len: usize, gso: bool) -> io::
     Ok((sent as usize * per_message).min(datagrams.len() / len))
 }
 
+/// Empties a socket's error queue, within reason, and gives the last send stamp in it.
+pub fn take_send_stamp(socket: &UdpSocket) -> Option<WallTime> {
+    let mut stamp = None;
+    for _ in 0..RECEIVE_BATCH {
+        let mut control: Control = [0; 24];
+        let mut received = Received::default();
+        // SAFETY: all zeroes is a valid `msghdr`. Its one buffer outlives the call, which fills both.
+        unsafe {
+            let mut header: libc::msghdr = zeroed();
+            header.msg_control = control.as_mut_ptr().cast();
+            header.msg_controllen = size_of::<Control>() as _;
+            if libc::recvmsg(socket.as_raw_fd(), &raw mut header, libc::MSG_ERRQUEUE) < 0 {
+                break;
+            }
+            read_control(&header, &mut received);
+        }
+        stamp = received.stamp.or(stamp);
+    }
+    stamp
+}
+
 /// One or more datagrams that arrived together.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Received<'a> {
@@ -66,6 +123,8 @@ pub struct Received<'a> {
     /// The length of each, if GRO merged several.
     pub segment: Option<usize>,
     pub stamp: Option<WallTime>,
+    /// By the clock of the NIC that it came through.
+    pub hardware_stamp: Option<u64>,
     pub tos: u8,
     /// How many messages the socket has dropped since it was opened.
     pub overflows: u32,
@@ -115,6 +174,12 @@ impl ReceiveBuffers {
     }
 }
 
+/// Zero stands for no stamp.
+fn nanos_of(time: libc::timespec) -> Option<u64> {
+    Some((time.tv_sec as u64).wrapping_mul(SECOND).wrapping_add(time.tv_nsec as u64))
+        .filter(|&nanos| nanos != 0)
+}
+
 /// # Safety
 /// `header` must describe ancillary data as the kernel wrote it.
 unsafe fn read_control(header: &libc::msghdr, received: &mut Received<'_>) {
@@ -125,8 +190,9 @@ unsafe fn read_control(header: &libc::msghdr, received: &mut Received<'_>) {
             let data = libc::CMSG_DATA(option);
             match ((*option).cmsg_level, (*option).cmsg_type) {
                 (libc::SOL_SOCKET, libc::SCM_TIMESTAMPING) => {
-                    let time = data.cast::<libc::timespec>().read_unaligned();
-                    received.stamp = Some(WallTime(time.tv_sec as u64 * SECOND + time.tv_nsec as u64));
+                    let [software, _unused, hardware] = data.cast::<[libc::timespec; 3]>().read_unaligned();
+                    received.stamp = nanos_of(software).map(WallTime);
+                    received.hardware_stamp = nanos_of(hardware);
                 }
                 (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) => {
                     received.overflows = data.cast::<u32>().read_unaligned()

@@ -46,32 +46,49 @@ fn poll(descriptors: &mut [libc::pollfd], timeout: Option<Nanos>) -> bool {
     unsafe { libc::ppoll(descriptors.as_mut_ptr(), count as libc::nfds_t, timeout, std::ptr::null()) > 0 }
 }
 
-/// Where a worker waits for its bell, its rings and its sockets. Each method says whether the bell rang.
+/// What ended a sleep, apart from frames and time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Woken {
+    pub bell: bool,
+    pub sockets: bool,
+}
+
+/// Where a worker waits for its bell, its rings and its sockets.
 #[derive(Debug)]
 pub struct Sleeper {
+    /// The bell, the sockets, and the rings.
     descriptors: Vec<libc::pollfd>,
-    /// The bell and the rings. The sockets follow them.
-    lasting: usize,
 }
 
 impl Sleeper {
-    pub fn new(bell: &Bell, rings: impl Iterator<Item = RawFd>) -> Self {
-        let mut descriptors: Vec<_> =
-            [bell.as_fd().as_raw_fd()].into_iter().chain(rings).map(awaiting_input).collect();
-        descriptors.reserve(1 + SocketSet::POLLED);
-        Self { lasting: descriptors.len(), descriptors }
+    pub fn new(bell: &Bell, most_rings: usize) -> Self {
+        let mut descriptors = Vec::with_capacity(2 + SocketSet::POLLED + most_rings);
+        descriptors.push(awaiting_input(bell.as_fd().as_raw_fd()));
+        Self { descriptors }
     }
 
-    pub fn sleep(&mut self, sockets: &SocketSet, timeout: Option<Nanos>) -> bool {
-        self.descriptors.truncate(self.lasting);
-        self.descriptors.extend(&sockets.polled);
-        poll(&mut self.descriptors, timeout) && self.descriptors[0].revents != 0
+    pub fn sleep(
+        &mut self,
+        sockets: &SocketSet,
+        rings: impl Iterator<Item = RawFd>,
+        timeout: Option<Nanos>,
+    ) -> Woken {
+        self.descriptors.truncate(1);
+        self.descriptors.extend(sockets.polled.iter().map(|polled| awaiting_input(polled.fd)));
+        self.descriptors.extend(rings.map(awaiting_input));
+        if !poll(&mut self.descriptors, timeout) {
+            return Woken::default();
+        }
+        Woken {
+            bell: self.descriptors[0].revents != 0,
+            sockets: self.descriptors[1..=sockets.polled.len()].iter().any(|polled| polled.revents != 0),
+        }
     }
+}
 
-    /// No packet ends it.
-    pub fn nap(&mut self, timeout: Nanos) -> bool {
-        poll(&mut self.descriptors[..1], Some(timeout))
-    }
+/// A short sleep that nothing ends. Polling a zero-copy socket instead would interrupt its NIC's processor.
+pub fn nap(span: Nanos) {
+    std::thread::sleep(std::time::Duration::from_nanos(span));
 }
 
 /// Sockets that carry load. For a socket in an epoll set, the kernel takes a lock at each packet that comes or
@@ -105,6 +122,11 @@ impl SocketSet {
         self.polled.push(awaiting_input(socket.as_fd().as_raw_fd()));
         self.keys.push(key);
         Ok(())
+    }
+
+    /// For a socket that is expected to stay silent, and so costs nothing in the epoll set.
+    pub fn add_quiet(&mut self, socket: impl AsFd, key: u64) -> io::Result<()> {
+        self.others.add(socket, key)
     }
 
     pub fn remove(&mut self, socket: impl AsFd) {

@@ -1,6 +1,7 @@
 use udpstx::internals::datapath::StampSource;
 use udpstx::internals::datapath::worker::clock_fit::ClockFit;
 use udpstx::internals::datapath::worker::exchange::Command;
+use udpstx::internals::datapath::worker::nic_time::NicTime;
 use udpstx::internals::sys::steering::Prefix;
 use udpstx::internals::units::{MILLI, Moment, SECOND};
 
@@ -39,11 +40,41 @@ fn hardware_stamps_become_arrival_times_and_implausible_ones_are_not_believed() 
     assert_eq!(arrival_of(&mut rig, nic_time(START)), START + 30 * MILLI, "there is no map yet");
 
     fit.add(START.before(SECOND), nic_time(START.before(SECOND)));
-    rig.exchange.command(0, Command::NicClock(fit.add(START, nic_time(START))));
+    rig.exchange.command(0, Command::NicClock(0, Some(NicTime::new(fit.add(START, nic_time(START)), None))));
     for offset in [MILLI, 2 * MILLI, 25 * MILLI] {
         assert!(arrival_of(&mut rig, nic_time(START + offset)).0.abs_diff((START + offset).0) <= 1);
     }
     assert_eq!(arrival_of(&mut rig, nic_time(START) + 37 * SECOND), START + 30 * MILLI);
     rig.turn(0, START + SECOND);
     assert_eq!(rig.exchange.finished.pop().unwrap().inlet.stamp_source(), Some(StampSource::Hardware));
+}
+
+#[test]
+fn no_step_of_the_clock_makes_a_frame_early_or_later_than_its_poll() {
+    for step in [
+        -37 * SECOND as i64,
+        -20 * MILLI as i64,
+        -(MILLI as i64),
+        MILLI as i64,
+        3 * MILLI as i64,
+        37 * SECOND as i64,
+    ] {
+        for poll_delay in [0, 5 * MILLI] {
+            let stepped_at = START + 100 * MILLI + 1;
+            let nic = |at: Moment| nic_time(at).wrapping_add_signed(if at < stepped_at { 0 } else { step });
+            let mut fit = ClockFit::default();
+            fit.add(START.before(SECOND), nic(START.before(SECOND)));
+            let mut time = NicTime::new(fit.add(START, nic(START)), None);
+            for arrived in (0..200).map(|millisecond| START + millisecond * MILLI) {
+                let seen = arrived + poll_delay;
+                let at = time.moment_by(nic(arrived), seen, || Some((seen, nic(seen)))).unwrap();
+                let near_step = arrived.0.abs_diff(stepped_at.0) < 25 * MILLI;
+                let latest = if near_step { seen } else { arrived };
+                assert!(
+                    (arrived.before(100)..latest + 100).contains(&at),
+                    "{step} {poll_delay}: {at:?} for {arrived:?}"
+                );
+            }
+        }
+    }
 }

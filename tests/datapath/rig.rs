@@ -5,17 +5,18 @@ use std::sync::{Arc, Mutex};
 use udpstx::internals::capacity::search::{RateControl, Steering};
 use udpstx::internals::capacity::sender::LoadSender;
 use udpstx::internals::datapath::Settings;
-use udpstx::internals::datapath::interface::socket_options;
+use udpstx::internals::datapath::ports::driver::PoolNeeds;
 use udpstx::internals::datapath::worker::exchange::{Command, Exchange, Placement};
-use udpstx::internals::datapath::worker::flow::{Flow, Link, Token};
-use udpstx::internals::datapath::worker::memory::MemoryRings;
-use udpstx::internals::datapath::worker::{Pause, Worker};
+use udpstx::internals::datapath::worker::flow::{Flow, FrameRoute};
+use udpstx::internals::datapath::worker::queue::Queue;
+use udpstx::internals::datapath::worker::{Checksums, Pause, Token, Worker};
 use udpstx::internals::session::journal::Journal;
 use udpstx::internals::session::params::{Terms, TestParams, Workload};
 use udpstx::internals::session::rate_table::MtuOptions;
 use udpstx::internals::session::{Datagram, Now, Outlet, Session, Wake};
-use udpstx::internals::sys::rings::Rings;
 use udpstx::internals::sys::steering::Prefix;
+use udpstx::internals::sys::xsk::Abilities;
+use udpstx::internals::sys::xsk::memory::{self, Device};
 use udpstx::internals::units::{Moment, Rate, SECOND};
 use udpstx::internals::wire::frame::{HEAD_LEN, IpFlow, LinkHeader, Template};
 use udpstx::internals::wire::{Reject, checksum};
@@ -72,28 +73,40 @@ impl Session for Recorder {
     }
 }
 
-/// Two workers, each with a queue of its own interface.
+/// Two workers, each with a queue of its own port.
 pub struct Rig {
     pub exchange: Arc<Exchange>,
-    pub workers: [Worker<MemoryRings>; 2],
+    pub workers: [Worker<Device>; 2],
 }
 
 impl Rig {
     pub fn new(mtu: u32) -> Self {
-        let exchange = Arc::new(Exchange::new(2).unwrap());
-        let rings = || vec![MemoryRings::new(socket_options(&Settings::default(), mtu, false))];
-        Self {
-            workers: [0, 1]
-                .map(|index| Worker::new(START, exchange.clone(), index, 1 << index, rings()).unwrap()),
-            exchange,
-        }
+        Self::with(mtu, Checksums::All, Abilities::default())
     }
 
-    /// Leaves the flow to be claimed by the interfaces in `claimable_by`, or else by worker 0.
+    pub fn with(mtu: u32, checksums: Checksums, abilities: Abilities) -> Self {
+        let exchange = Arc::new(Exchange::new(2).unwrap());
+        let layout = PoolNeeds::new(Settings::default().ring_size, mtu).layout(false);
+        let worker = |index: u8| {
+            let mut worker =
+                Worker::new(START, exchange.clone(), index.into(), Arc::default(), checksums).unwrap();
+            worker.install(Queue::new(
+                memory::rings(layout, abilities, |device| device).unwrap(),
+                index,
+                true,
+            ));
+            worker
+        };
+        Self { workers: [0, 1].map(worker), exchange }
+    }
+
+    /// Leaves the flow to be claimed by the ports in `claimable_by`, or else by worker 0.
     pub fn park(&self, slot: u16, session: Box<dyn Session>, template: Template, claimable_by: u64) -> Token {
         let token = Token::first_of(slot);
-        self.exchange
-            .park(Flow::new(token, session, Link::Frames(template)), Placement { home: 0, claimable_by });
+        self.exchange.park(
+            Flow::new(token, session, Some(FrameRoute { template, egress: claimable_by | 1 })),
+            Placement { home: 0, claimable_by },
+        );
         token
     }
 
@@ -110,7 +123,7 @@ impl Rig {
         prefix.write(&mut bytes);
         let mut pieces = bytes.chunks(rings.frame_len()).peekable();
         while let Some(piece) = pieces.next() {
-            rings.arrive(piece.len(), pieces.peek().is_some()).unwrap().copy_from_slice(piece);
+            rings.kernel.arrive(piece.len(), pieces.peek().is_some()).unwrap().copy_from_slice(piece);
         }
     }
 
@@ -121,7 +134,7 @@ impl Rig {
     /// The packets that worker 0 has queued.
     pub fn sent(&mut self) -> Vec<Vec<u8>> {
         let mut packets = vec![Vec::new()];
-        self.workers[0].rings(0).transmit(0, |piece, continued| {
+        self.workers[0].rings(0).kernel.transmit(0, |piece, continued| {
             packets.last_mut().unwrap().extend(piece);
             packets.extend((!continued).then(Vec::new));
         });

@@ -1,5 +1,6 @@
 use udpstx::internals::datapath::worker::Pause;
 use udpstx::internals::datapath::worker::exchange::Command;
+use udpstx::internals::datapath::worker::flow::FrameRoute;
 use udpstx::internals::session::rate_table::MtuOptions;
 use udpstx::internals::session::shaper::Shaper;
 use udpstx::internals::sys::summing::checksum_sum;
@@ -131,7 +132,8 @@ fn a_new_next_hop_applies_from_the_next_packet() {
     let mut rig = Rig::new(1500);
     let token = rig.launch(0, sender(terms(100)), template(None));
     rig.turn(0, START);
-    rig.exchange.command(0, Command::Reroute(token, template(Some(5))));
+    rig.exchange
+        .command(0, Command::Reroute(token, Some(FrameRoute { template: template(Some(5)), egress: 1 })));
     rig.turn(0, START + TICK);
     assert_eq!(rig.sent().iter().map(Vec::len).collect::<Vec<_>>(), [1264, 1268]);
 }
@@ -147,7 +149,7 @@ fn two_thousand_flows_get_equal_shares_of_a_port_that_is_too_slow() {
     for tick in 0..2000 {
         while rig.turn(0, START + tick * TICK) == Pause::None {}
         // The port takes a quarter of what is due.
-        rig.workers[0].rings(0).transmit(1516, |frame, _| {
+        rig.workers[0].rings(0).kernel.transmit(1516, |frame, _| {
             shares[usize::from(u16::from_be_bytes([frame[14], frame[15]])) - 1] += 1
         });
     }

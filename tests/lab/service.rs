@@ -14,7 +14,7 @@ use crate::tries::assert_reads;
 const UNIT: &str = include_str!("../../deploy/udpstx.service");
 
 #[test]
-fn an_ordinary_user_with_the_units_capabilities_serves_on_xdp_and_then_holds_none() {
+fn an_ordinary_user_with_the_units_capabilities_serves_on_xdp_and_then_keeps_them_in_one_thread() {
     let lab = Lab::shaped(50);
     let folder = TempDir::new().unwrap();
     fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
@@ -37,7 +37,8 @@ fn an_ordinary_user_with_the_units_capabilities_serves_on_xdp_and_then_holds_non
     assert!(lab.server.udp_counters()[0] < 20);
     for thread in server.process.entries("task") {
         let status = fs::read_to_string(thread.join("status")).unwrap();
-        assert!(
+        assert_eq!(
+            !status.starts_with("Name:\tports\n"),
             ["CapEff", "CapPrm", "CapAmb"]
                 .iter()
                 .all(|set| status.contains(&format!("{set}:\t0000000000000000"))),

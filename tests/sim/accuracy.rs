@@ -277,7 +277,7 @@ fn at(span: u64) -> Now {
 }
 
 fn datagram(payload: &[u8], len: u32, arrived: u64) -> Datagram<'_> {
-    Datagram { payload, len, arrived: Moment(arrived), ecn: 0, dscp: None, dropped_before: 0 }
+    Datagram { payload, len, arrived: Moment(arrived), coarse: false, ecn: 0, dscp: None, dropped_before: 0 }
 }
 
 fn sender(mbps: f64) -> (LoadSender, std::sync::Arc<Journal>) {

@@ -17,6 +17,7 @@ fn failed_verifications_many_servers_and_a_long_note_fit_80_columns_whole() {
     let note = "a long note ".repeat(20).trim_end().to_owned();
     let order = Order { note: Some(note.clone()), ..Order::new(hosts.collect(), search(DOWN)) };
     let datapath = Summary {
+        sampled_checksums: false,
         carrier: Carrier::XdpZerocopy,
         stamps: StampSource::Hardware,
         xdp_mode: None,

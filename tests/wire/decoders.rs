@@ -92,6 +92,7 @@ fn exercise<'a>(session: &mut dyn Session, datagrams: impl Iterator<Item = &'a [
                 payload,
                 len: payload.len() as u32,
                 arrived: time,
+                coarse: false,
                 ecn: 0,
                 dscp: None,
                 dropped_before: 0,

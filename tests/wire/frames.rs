@@ -128,7 +128,7 @@ fn pnet_finds_our_headers_and_checksums_right() {
             (1000, 2000, expected)
         );
         assert_eq!((usize::from(datagram.get_length()), datagram.payload()), (8 + len, &payload[..]));
-        assert_eq!(frame::parse(&bytes, checksum_sum).unwrap().ecn, 2);
+        assert_eq!(frame::parse(&bytes, checksum_sum).unwrap().tos & 3, 2);
     }
 }
 

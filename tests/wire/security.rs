@@ -244,6 +244,7 @@ fn modes_2_and_3_take_no_changed_foreign_stale_or_repeated_status_pdu() {
                     payload,
                     len: payload.len() as u32,
                     arrived: NOW,
+                    coarse: false,
                     ecn: 0,
                     dscp: None,
                     dropped_before: 0,

@@ -12,11 +12,12 @@ use super::flags::Flags;
 use crate::cli::connection::family;
 use crate::cli::exit::{Failure, Outcome};
 use crate::cli::output;
-use crate::cli::server::{drop_privileges, unlocked};
+use crate::cli::server::unlocked;
 use crate::client::hosts;
 use crate::config::ServerConfig;
 use crate::control::keys::Key;
 use crate::control::policy::{Limits, Policy};
+use crate::datapath::Capabilities;
 use crate::logging;
 use crate::report::udpst_text;
 use crate::result::Family;
@@ -129,8 +130,12 @@ pub fn run(flags: &Flags) -> Outcome {
     output::print(udpst_text::banner(true, flags.options())).map_err(with_status(GENERAL))?;
     let _log = logging::start_spooled(config.log_level, config.log_format, log);
     // Going to the background only once the ports are bound lets a failure to bind reach the caller.
-    let bound =
-        || drop_privileges().and_then(|()| Ok(if flags.daemon { process::daemonize() } else { Ok(()) }?));
+    let bound = || {
+        if flags.daemon {
+            process::daemonize()?;
+        }
+        Ok(Capabilities::Drop)
+    };
     let mut server = Server::start(config, bound).map_err(with_status(CANNOT_START))?;
     if let Some(statistics) = statistics {
         server.keep_statistics(statistics).map_err(with_status(CANNOT_START))?;

@@ -22,12 +22,24 @@ impl ClockMap {
         let elapsed = stamp.wrapping_sub(self.nic).cast_signed() as f64 * self.rate;
         Moment(self.system.0.saturating_add_signed(elapsed as i64))
     }
+
+    /// The same rate, through another pair of readings.
+    pub fn through(&self, system: Moment, nic: u64) -> Self {
+        Self { nic, system, rate: self.rate }
+    }
+
+    /// By how much the two disagree about the other's reading.
+    pub fn distance(&self, other: &Self) -> u64 {
+        self.moment_of(other.nic).0.abs_diff(other.system.0)
+    }
 }
 
 /// A least-squares line through the latest pairs of readings.
 #[derive(Debug, Default)]
 pub struct ClockFit {
     samples: VecDeque<(Moment, u64)>,
+    /// The last fit's, which a step does not change.
+    rate: Option<f64>,
 }
 
 impl ClockFit {
@@ -58,7 +70,9 @@ impl ClockFit {
         let (xy, xx) = points().fold((0.0, 0.0), |sum, (x, y)| {
             (sum.0 + (x - mean_x) * (y - mean_y), sum.1 + (x - mean_x).powi(2))
         });
-        let rate = if xx > 0.0 { (xy / xx).clamp(1.0 - MAX_SKEW, 1.0 + MAX_SKEW) } else { 1.0 };
+        let rate =
+            if xx > 0.0 { (xy / xx).clamp(1.0 - MAX_SKEW, 1.0 + MAX_SKEW) } else { self.rate.unwrap_or(1.0) };
+        self.rate = Some(rate);
         ClockMap {
             nic,
             system: Moment(system.0.saturating_add_signed((mean_y - rate * mean_x) as i64)),

@@ -3,32 +3,40 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::clock_fit::ClockMap;
 use super::counters::WorkerCounters;
 use super::exchange::{Command, Exchange, Mailbox};
-use super::flow::{Link, Token};
 use super::flow_table::FlowTable;
-use super::frame_reader::{FrameReader, Queue};
+use super::frame_reader::{Checksums, FrameReader};
 use super::frame_writer::{FrameWriter, Output, RESERVED_FRAMES, RandomPayload};
-use super::socket_io::{self, SendBuffer, SocketWriter, StampWindow};
-use crate::session::Now;
-use crate::sys::rings::{RECEIVE_BATCH, Rings};
+use super::nic_time::NicTime;
+use super::queue::{Handover, PORTS, QUEUES, Queue, Senders};
+use super::review::review;
+use super::socket_reader::{SocketReader, StampWindow};
+use super::socket_writer::{SendBuffer, SocketWriter};
+use super::token::Token;
+use crate::session::{HostNews, Now};
 use crate::sys::udp_batch::ReceiveBuffers;
-use crate::sys::wait::{Sleeper, Watchlist};
+use crate::sys::wait::{self, Sleeper, Watchlist, Woken};
+use crate::sys::xsk::{Kernel, RECEIVE_BATCH, Rings};
 use crate::sys::{clock, cpu};
 use crate::units::{MILLI, Moment, Nanos, TICK};
 
 /// What one turn may do before the other half of the work gets its chance.
-const RECEIVE_BATCHES: usize = 8;
+const RECEIVE_BUDGET: usize = 8 * RECEIVE_BATCH;
 const SEND_BUDGET: u64 = 128;
 const POLL_BUDGET: usize = 512;
-/// From this many packets in a turn, a stream is arriving.
+/// From this many packets in a turn, a stream is arriving or leaving.
 const STREAM: usize = 4;
 /// Beyond this many flows, their state no longer fits a processor's nearer caches.
 const CROWD: usize = 256;
-const LINK_DOWN_RETRY: Nanos = 10 * MILLI;
-/// How late the kernel may hand a socket a datagram that it has stamped, and how long a turn may take.
-const STAMP_SLACK: Nanos = 200 * MILLI;
+/// How soon a worker with nothing due looks again at frames in flight, and at a link that is down.
+const IDLE_RETRY: Nanos = 10 * MILLI;
+/// How often the sockets of flows on XDP are looked at by a worker that never sleeps on them.
+const QUIET_SOCKETS: Nanos = 5 * MILLI;
+/// A send stamp costs a socket three system calls, so a worker asks for no more than one in this time.
+const SOCKET_STAMP_SPACING: Nanos = 2 * MILLI;
+/// How long a stamped datagram may wait for its flow to be adopted, and how long a turn may take.
+const STAMP_SLACK: Nanos = 400 * MILLI;
 
 /// What to do after a turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,14 +49,19 @@ pub enum Pause {
     Nap(Moment),
 }
 
-pub struct Worker<R> {
+pub struct Worker<K> {
     index: usize,
     exchange: Arc<Exchange>,
-    queues: Vec<Queue<R>>,
+    handover: Arc<Handover<K>>,
+    queues: Vec<Box<Queue<K>>>,
     table: FlowTable,
-    nic_clock: Option<ClockMap>,
+    checksums: Checksums,
+    /// By port.
+    nic_times: [Option<NicTime>; PORTS],
     settled: Moment,
     napping: bool,
+    next_quiet_sockets: Moment,
+    next_socket_stamp: Moment,
     random_payload: RandomPayload,
     send_buffer: SendBuffer,
     buffers: ReceiveBuffers,
@@ -69,32 +82,43 @@ impl Intake {
     }
 }
 
-impl<R: Rings> Worker<R> {
-    /// `rings` are queues of the one interface that has `interface_bit`; a worker for sockets alone has none.
+impl<K: Kernel> Worker<K> {
     pub fn new(
         now: Moment,
         exchange: Arc<Exchange>,
         index: u16,
-        interface_bit: u64,
-        rings: Vec<R>,
+        handover: Arc<Handover<K>>,
+        checksums: Checksums,
     ) -> std::io::Result<Self> {
-        let table = FlowTable::new(now, exchange.clone(), index, interface_bit)?;
-        let queues = rings.into_iter().map(Queue::new).collect();
         Ok(Self {
             index: index.into(),
+            table: FlowTable::new(now, exchange.clone(), index)?,
             exchange,
-            queues,
-            table,
-            nic_clock: None,
+            handover,
+            queues: Vec::with_capacity(QUEUES),
+            checksums,
+            nic_times: [None; PORTS],
             settled: now,
             napping: false,
-            random_payload: Default::default(),
-            send_buffer: Default::default(),
-            buffers: Default::default(),
+            next_quiet_sockets: now,
+            next_socket_stamp: now,
+            random_payload: RandomPayload::default(),
+            send_buffer: SendBuffer::default(),
+            buffers: ReceiveBuffers::default(),
         })
     }
 
-    pub fn rings(&mut self, queue: usize) -> &mut R {
+    pub fn install(&mut self, queue: Box<Queue<K>>) {
+        self.queues.push(queue);
+        self.queues_changed();
+    }
+
+    fn queues_changed(&mut self) {
+        self.table.egress = self.queues.iter().fold(0, |ports, queue| ports | queue.egress());
+        self.table.review_all();
+    }
+
+    pub fn rings(&mut self, queue: usize) -> &mut Rings<K> {
         &mut self.queues[queue].rings
     }
 
@@ -102,89 +126,115 @@ impl<R: Rings> Worker<R> {
         cpu::sharpen_timers();
         let exchange = self.exchange.clone();
         let mailbox = &exchange.mailboxes[self.index];
-        let mut sleeper =
-            Sleeper::new(&mailbox.bell, self.queues.iter().filter_map(|queue| queue.rings.descriptor()));
+        let mut sleeper = Sleeper::new(&mailbox.bell, QUEUES);
         let mut next_report = Moment(0);
         while !exchange.shutting_down.load(Relaxed) {
             let now = clock::now();
             let pause = self.turn(now, mailbox);
-            if now >= next_report || pause == Pause::Sleep(None) {
+            if now >= next_report || self.table.count == 0 {
                 mailbox.counters.cpu_nanos.set(clock::thread_time());
-                mailbox
-                    .counters
-                    .frames_in_flight
-                    .set(self.queues.iter().map(|queue| queue.rings.in_flight() as u64).sum());
+                let in_flight = self.queues.iter().map(|queue| queue.rings.in_flight() as u64).sum();
+                mailbox.counters.frames_in_flight.set(in_flight);
                 next_report = now + 100 * MILLI;
             }
-            let left = |until: Moment| Some(until.since(clock::now())).filter(|&left| left > 0);
-            let rang = match pause {
-                // Even a busy-polling worker sleeps when it has no flow.
-                Pause::Sleep(None) => sleeper.sleep(&self.table.sockets, None),
-                _ if busy_poll => false,
-                Pause::None => false,
-                Pause::Sleep(Some(until)) => {
-                    left(until).is_some_and(|left| sleeper.sleep(&self.table.sockets, Some(left)))
-                }
-                Pause::Nap(until) => left(until).is_some_and(|left| sleeper.nap(left)),
-            };
-            if rang {
+            // Even a busy-polling worker sleeps when it has no flow.
+            let woken =
+                self.rest(if busy_poll && self.table.count > 0 { Pause::None } else { pause }, &mut sleeper);
+            if woken.bell {
                 mailbox.bell.silence();
+            }
+            if woken.sockets {
+                self.next_quiet_sockets = Moment(0);
+            }
+        }
+    }
+
+    fn rest(&self, pause: Pause, sleeper: &mut Sleeper) -> Woken {
+        let left = |until: Moment| Some(until.since(clock::now())).filter(|&left| left > 0);
+        let mut sleep = |timeout| {
+            let rings = self.queues.iter().filter_map(|queue| queue.rings.kernel.descriptor());
+            sleeper.sleep(&self.table.sockets, rings, timeout)
+        };
+        match pause {
+            Pause::None => Woken::default(),
+            Pause::Sleep(None) => sleep(None),
+            Pause::Sleep(Some(until)) => left(until).map(|left| sleep(Some(left))).unwrap_or_default(),
+            Pause::Nap(until) => {
+                left(until).into_iter().for_each(wait::nap);
+                Woken::default()
             }
         }
     }
 
     /// `mailbox` is this worker's.
     pub fn turn(&mut self, now: Moment, mailbox: &Mailbox) -> Pause {
-        self.obey(mailbox);
+        self.obey(now, mailbox);
         let mut intake = self.read_frames(now, mailbox);
-        if self.table.socket_flows > 0 {
+        if self.table.socket_flows > 0 || now >= self.next_quiet_sockets {
+            self.next_quiet_sockets = now + QUIET_SOCKETS;
             self.read_sockets(now, &mailbox.counters, &mut intake);
         }
         self.settled = self.settled.max(intake.backlog_from.unwrap_or(now).min(now));
         let answers_at_once = self.table.wheel.ready().next().is_some();
 
+        // A flow that meets a full ring loses its turn, so the ring must not only seem full.
+        let short = self
+            .queues
+            .iter_mut()
+            .filter(|queue| queue.rings.room() <= RESERVED_FRAMES + SEND_BUDGET as usize);
+        short.for_each(|queue| queue.rings.reclaim());
         self.table.wheel.advance(now);
         let crowded = self.table.count > CROWD;
-        let ring_full =
-            self.run_sessions(Now { time: now, settled: self.settled, crowded }, &mailbox.counters);
-        let mut retry = None;
-        for queue in &mut self.queues {
-            let flushed = queue.rings.flush();
-            mailbox.counters.send_drops.add(flushed.dropped.into());
-            if flushed.link_down {
-                retry = Some(now + LINK_DOWN_RETRY);
-            } else if flushed.pending || (ring_full && queue.rings.room() <= RESERVED_FRAMES) {
-                retry = retry.or(Some(now + TICK / 4));
-            } else if queue.rings.in_flight() > 0 && self.table.wheel.next_deadline().is_none() {
-                retry = retry.or(Some(now + LINK_DOWN_RETRY));
-            }
-        }
+        let sent = self.run_sessions(Now { time: now, settled: self.settled, crowded }, &mailbox.counters);
+        let retry = self.flush(now, sent.blocked, &mailbox.counters);
 
         let streaming = intake.packets >= if self.napping { 1 } else { STREAM };
         self.napping = streaming && !answers_at_once;
         let deadline = self.table.wheel.next_deadline().into_iter().chain(retry).min();
+        let next_tick = now + TICK;
         if intake.backlog_from.is_some()
-            || (self.table.wheel.ready().next().is_some() && !(ring_full && retry.is_some()))
+            || (self.table.wheel.ready().next().is_some() && !(sent.blocked && retry.is_some()))
         {
             Pause::None
-        } else if self.napping {
-            Pause::Nap(deadline.unwrap_or(Moment::NEVER).min(now + TICK))
+        } else if self.napping
+            || ((sent.blocked || sent.packets >= STREAM as u64) && deadline.is_some_and(|at| at <= next_tick))
+        {
+            Pause::Nap(deadline.unwrap_or(Moment::NEVER).min(next_tick))
         } else {
             Pause::Sleep(deadline)
         }
     }
 
-    fn obey(&mut self, mailbox: &Mailbox) {
+    fn obey(&mut self, now: Moment, mailbox: &Mailbox) {
         while let Some(command) = mailbox.commands.pop() {
             match command {
                 Command::Adopt(token) => self.table.adopt(token),
-                Command::Reroute(token, template) => {
-                    self.table.adopt(token);
-                    if let Some(flow) = self.table.flow(token) {
-                        flow.link = Link::Frames(template);
+                Command::Reroute(token, route) => {
+                    if let Some(flow) = self.table.adopted(token) {
+                        flow.route = route;
+                        flow.next_review = Moment(0);
                     }
                 }
-                Command::NicClock(map) => self.nic_clock = Some(map),
+                Command::Mtu(token, mtu) => {
+                    if let Some(flow) = self.table.adopted(token) {
+                        flow.inlet.session.hear(HostNews::PathMtu(mtu));
+                    }
+                }
+                Command::NicClock(port, newer) => match (&mut self.nic_times[usize::from(port)], newer) {
+                    (Some(time), Some(newer)) => time.update(newer, now),
+                    (time, newer) => *time = newer,
+                },
+                Command::Install => {
+                    while let Some(queue) = self.handover.arriving.pop() {
+                        self.install(queue);
+                    }
+                }
+                Command::Withdraw(port) => {
+                    for queue in self.queues.extract_if(.., |queue| queue.port == port) {
+                        let _ = self.handover.leaving.push(queue);
+                    }
+                    self.queues_changed();
+                }
             }
         }
     }
@@ -199,22 +249,20 @@ impl<R: Rings> Worker<R> {
             table.dispatch(forwarded.arrival, Some(head).filter(|head| !head.is_empty()), counters);
         }
         for queue in &mut self.queues {
-            let mut reader = FrameReader { now, clock: self.nic_clock, table, counters, last_arrival: now };
-            let mut frames = 0;
-            for batch in 1..=RECEIVE_BATCHES {
-                frames += queue.read(&mut reader);
-                if frames < batch * RECEIVE_BATCH {
-                    break;
-                }
+            let nic_time = self.nic_times[usize::from(queue.port)].as_mut();
+            let mut reader = FrameReader { now, nic_time, table, counters, last_arrival: now };
+            let mut frames = queue.read(&mut reader, self.checksums);
+            while frames < RECEIVE_BUDGET && queue.rings.waiting() > 0 {
+                frames += queue.read(&mut reader, self.checksums);
             }
-            intake.add(frames, (frames == RECEIVE_BATCHES * RECEIVE_BATCH).then_some(reader.last_arrival));
+            intake.add(frames, (frames >= RECEIVE_BUDGET).then_some(reader.last_arrival));
         }
         table.wake_owners();
         intake
     }
 
     fn read_sockets(&mut self, now: Moment, counters: &WorkerCounters, intake: &mut Intake) {
-        let FlowTable { flows, wheel, sockets, .. } = &mut self.table;
+        let FlowTable { flows, wheel, sockets, socket_flows, .. } = &mut self.table;
         let readable = sockets.readable();
         if readable.is_empty() {
             return;
@@ -227,58 +275,116 @@ impl<R: Rings> Worker<R> {
         };
         for slot in readable.iter().map(|&key| Token(key as u32).slot()) {
             let Some(flow) = flows[slot].as_deref_mut() else { continue };
-            let Link::Socket(link) = &mut flow.link else { continue };
-            let drained = socket_io::read(&mut self.buffers, link, &mut flow.inlet, now, &window, counters);
+            let Some(link) = &mut flow.socket else { continue };
+            let port = Some(flow.ingress).filter(|ports| ports.is_power_of_two()).map(u64::trailing_zeros);
+            let nic_time = port.and_then(|port| self.nic_times[port as usize].as_mut());
+            let drained = SocketReader { now, window, nic_time, counters }.read(
+                &mut self.buffers,
+                link,
+                &mut flow.inlet,
+            );
             intake.add(drained.datagrams, drained.backlog_from);
+            if drained.datagrams >= STREAM && !link.active {
+                link.active = true;
+                *socket_flows += 1;
+            }
+            if link.too_big {
+                flow.next_review = Moment(0);
+            }
             if drained.wake {
                 wheel.make_ready(slot);
             }
         }
     }
 
-    /// Runs the flows that are due, in turn. Says whether a full ring cut that short.
-    fn run_sessions(&mut self, now: Now, counters: &WorkerCounters) -> bool {
+    /// Runs the flows that are due, in turn, until a ring is full.
+    fn run_sessions(&mut self, now: Now, counters: &WorkerCounters) -> Output {
         let mut total = Output::default();
-        let mut ring_full = false;
         for _ in 0..POLL_BUDGET {
             let Some(slot) = self.table.wheel.pop() else { break };
             self.table.prefetch_next();
             let Some(flow) = self.table.flows[slot].as_deref_mut() else { continue };
+            if now.time >= flow.next_review {
+                review(flow, now.time, &self.queues, &self.exchange.port_drops);
+            }
             let random_payload = &mut self.random_payload;
             let output = Output::default();
-            let (deadline, output) = match (&mut flow.link, self.queues.len()) {
-                (Link::Frames(template), count @ 1..) => {
-                    // Always the same queue, or the flow would reorder itself.
-                    let rings = &mut self.queues[if count == 1 { 0 } else { slot % count }].rings;
-                    let mut writer = FrameWriter { rings, template, random_payload, output };
-                    let deadline = flow.inlet.session.poll(now, &mut writer);
-                    ring_full = writer.output.blocked;
-                    (deadline, writer.output)
+            let queue = flow.queue.and_then(|index| self.queues.get_mut(usize::from(index)));
+            let (deadline, output) = if let (Some(queue), Some(route)) = (queue, &flow.route) {
+                let mut writer = FrameWriter {
+                    rings: &mut queue.rings,
+                    template: &route.template,
+                    random_payload,
+                    output,
+                };
+                let deadline = flow.inlet.session.poll(now, &mut writer);
+                let output = writer.output;
+                if output.packets > 0 {
+                    queue.note_sender(slot);
                 }
-                (Link::Frames(_), 0) => (None, output),
-                (Link::Socket(link), _) => {
-                    let mut writer =
-                        SocketWriter { link, send_buffer: &mut self.send_buffer, random_payload, output };
-                    let deadline = flow.inlet.session.poll(now, &mut writer);
-                    (
-                        deadline.map(|at| if writer.output.blocked { at.max(now.time + 1) } else { at }),
-                        writer.output,
-                    )
+                total.blocked = output.blocked && queue.rings.room() <= RESERVED_FRAMES;
+                (deadline, output)
+            } else if let Some(link) = &mut flow.socket {
+                let stamp = now.time >= self.next_socket_stamp && link.wants_stamp(now.time);
+                let mut writer =
+                    SocketWriter { link, send_buffer: &mut self.send_buffer, random_payload, stamp, output };
+                let deadline = flow.inlet.session.poll(now, &mut writer);
+                if stamp && !writer.stamp {
+                    self.next_socket_stamp = now.time + SOCKET_STAMP_SPACING;
                 }
+                (deadline, writer.output)
+            } else {
+                (None, output)
             };
             match deadline {
-                Some(at) if at <= now.time => self.table.wheel.make_ready(slot),
-                Some(at) => self.table.wheel.schedule(slot, at),
                 None => self.table.retire(slot),
+                // At a full ring it waits its turn. Whatever else refused it, it tries again at the next tick.
+                Some(at) if at <= now.time && (total.blocked || !output.blocked) => {
+                    self.table.wheel.make_ready(slot)
+                }
+                Some(at) => self.table.wheel.schedule(slot, at),
             }
             total.packets += output.packets;
             total.bytes += output.bytes;
-            if ring_full || total.packets >= SEND_BUDGET {
+            if total.blocked || total.packets >= SEND_BUDGET {
                 break;
             }
         }
         counters.sent_packets.add(total.packets);
         counters.sent_bytes.add(total.bytes);
-        ring_full
+        total
+    }
+
+    /// Hands each queue's frames to its driver. Gives when that must be done again.
+    fn flush(&mut self, now: Moment, ring_full: bool, counters: &WorkerCounters) -> Option<Moment> {
+        let mut retry = None;
+        for queue in &mut self.queues {
+            let flushed = queue.rings.flush(now);
+            if flushed.dropped > 0 {
+                counters.send_drops.add(flushed.dropped.into());
+                if let Senders::Slot(slot) = queue.senders
+                    && let Some(flow) = &mut self.table.flows[slot]
+                {
+                    flow.inlet.session.hear(HostNews::SendDrops(flushed.dropped.into()));
+                }
+            }
+            if !flushed.pending {
+                queue.senders = Senders::None;
+            }
+            if let Some(stamp) = flushed.stamp {
+                queue.note_stamp(stamp, now, self.nic_times[usize::from(queue.port)].as_mut());
+            }
+            let pause = if flushed.link_down {
+                IDLE_RETRY
+            } else if flushed.pending || (ring_full && queue.rings.room() <= RESERVED_FRAMES) {
+                TICK / 4
+            } else if queue.rings.in_flight() > 0 && self.table.count == 0 {
+                IDLE_RETRY
+            } else {
+                continue;
+            };
+            retry = retry.into_iter().chain([now + pause]).min();
+        }
+        retry
     }
 }

@@ -12,13 +12,14 @@ use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::atomic::AtomicCell;
 
 use super::StampSource;
-use super::clock_fit::ClockMap;
-use super::counters::WorkerCounters;
-use super::flow::{Flow, Token};
+use super::counters::{Counter, WorkerCounters};
+use super::flow::{Flow, FrameRoute};
+use super::nic_time::NicTime;
+use super::queue::PORTS;
+use super::token::Token;
 use crate::sys::wait::Bell;
 use crate::units::Moment;
 use crate::wire::fields::MAX_PDU_LEN;
-use crate::wire::frame::Template;
 
 pub const SLOTS: usize = 1 << 16;
 const UNCLAIMED: u16 = u16::MAX;
@@ -28,8 +29,15 @@ const FORWARDED: usize = 2048;
 #[derive(Clone, Copy, Debug)]
 pub enum Command {
     Adopt(Token),
-    Reroute(Token, Template),
-    NicClock(ClockMap),
+    /// Without a route, the flow is sent through its socket.
+    Reroute(Token, Option<FrameRoute>),
+    /// The flow's route now takes packets of this size at most.
+    Mtu(Token, u32),
+    NicClock(u8, Option<NicTime>),
+    /// Take the queues that are arriving.
+    Install,
+    /// Give back this port's queues.
+    Withdraw(u8),
 }
 
 /// What a worker knows of a frame that XDP steered, apart from its payload.
@@ -40,7 +48,7 @@ pub struct Arrival {
     pub len: u32,
     pub arrived: Moment,
     pub source: StampSource,
-    pub ecn: u8,
+    pub tos: u8,
 }
 
 pub struct Forwarded {
@@ -61,7 +69,7 @@ struct Slot {
     /// The token's generation, then the owner's index.
     owner: AtomicU32,
     home: AtomicU16,
-    /// A bit for each interface that can send the flow.
+    /// A bit for each port that can send the flow.
     egress: AtomicU64,
     parked: AtomicCell<Option<Box<Flow>>>,
 }
@@ -71,7 +79,7 @@ struct Slot {
 pub struct Placement {
     /// The worker that takes it unless another claims it.
     pub home: u16,
-    /// Workers of these interfaces may claim it.
+    /// Workers of these ports may claim it.
     pub claimable_by: u64,
 }
 
@@ -81,6 +89,8 @@ pub struct Exchange {
     /// Flows go back to be freed, as workers do not touch the allocator. There is room for all.
     pub finished: ArrayQueue<Box<Flow>>,
     pub finished_bell: Bell,
+    /// What each port's NIC has dropped while flows ran, of whichever flow.
+    pub port_drops: [Counter; PORTS],
     pub shutting_down: AtomicBool,
 }
 
@@ -100,6 +110,7 @@ impl Exchange {
             mailboxes: (0..workers).map(mailbox).collect::<io::Result<_>>()?,
             finished: ArrayQueue::new(SLOTS),
             finished_bell: Bell::new()?,
+            port_drops: std::array::from_fn(|_| Counter::default()),
             shutting_down: AtomicBool::new(false),
         })
     }
@@ -114,13 +125,13 @@ impl Exchange {
     }
 
     /// The flow's owner, which is settled now if it was not. `None` for a flow that has ended.
-    /// `claimant` is a worker that has a packet of the flow, and its interface's bit.
+    /// `claimant` is a worker that has a packet of the flow, and the bits of the ports that it can send on.
     pub fn owner(&self, token: Token, claimant: Option<(u16, u64)>) -> Option<u16> {
         let slot = &self.slots[token.slot()];
         let unclaimed = pack(token, UNCLAIMED);
         let mut packed = slot.owner.load(Acquire);
         if packed == unclaimed {
-            let claimant = claimant.filter(|(_, interface)| slot.egress.load(Relaxed) & interface != 0);
+            let claimant = claimant.filter(|(_, ports)| slot.egress.load(Relaxed) & ports != 0);
             let claim = pack(token, claimant.map_or_else(|| slot.home.load(Relaxed), |(worker, _)| worker));
             packed = slot
                 .owner
@@ -140,13 +151,18 @@ impl Exchange {
         self.finished_bell.ring();
     }
 
-    /// For the control thread, which may wait.
-    pub fn command(&self, worker: u16, command: Command) {
+    /// Says whether the worker's mailbox had room.
+    pub fn offer(&self, worker: u16, command: Command) -> bool {
         let mailbox = &self.mailboxes[usize::from(worker)];
-        while mailbox.commands.push(command).is_err() {
-            mailbox.bell.ring();
-            std::thread::yield_now();
-        }
+        let taken = mailbox.commands.push(command).is_ok();
         mailbox.bell.ring();
+        taken
+    }
+
+    /// For a thread that may wait.
+    pub fn command(&self, worker: u16, command: Command) {
+        while !self.offer(worker, command) && !self.shutting_down.load(Relaxed) {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
     }
 }

@@ -1,122 +1,108 @@
-//! A session, with the way that its packets take.
+//! A session, with the ways that its packets can take.
+//!
+//! Every flow has its test port's socket. One on XDP has a route for frames too, and falls back on the socket
+//! whenever frames do not serve.
 
-use std::net::UdpSocket;
-use std::sync::Arc;
-
-use super::StampSource;
-use super::counters::WorkerCounters;
-use crate::session::{Datagram, Session, Wake};
+use super::inlet::Inlet;
+use super::socket_link::SocketLink;
+use super::token::Token;
+use crate::session::Session;
+use crate::units::Moment;
 use crate::wire::frame::Template;
 
-/// Names a flow: its slot, and how often the slot has been used, so that a late packet finds no successor.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Token(pub u32);
+/// One or two packets may reach the socket while the flow is being admitted.
+const PASSED_BY_DESIGN: u64 = 3;
 
-impl Token {
-    pub fn first_of(slot: u16) -> Self {
-        Self(1 << 16 | u32::from(slot))
-    }
-
-    /// Generation zero marks a free slot, and is skipped.
-    pub fn successor(self) -> Self {
-        self.0.checked_add(1 << 16).map_or(Self::first_of(self.0 as u16), Self)
-    }
-
-    #[inline]
-    pub fn slot(self) -> usize {
-        usize::from(self.0 as u16)
-    }
-
-    pub fn generation(self) -> u16 {
-        (self.0 >> 16) as u16
-    }
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct FrameRoute {
+    pub template: Template,
+    /// A bit for each port that can send it.
+    pub egress: u64,
 }
 
-#[derive(Debug)]
-pub struct SocketLink {
-    pub socket: Arc<UdpSocket>,
-    /// Cleared if the route turns out not to take GSO.
-    pub gso: bool,
-    /// GRO has merged datagrams here, so one dropped message may have been many.
-    pub merges: bool,
+/// How XDP failed a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum XdpFault {
+    Passed,
+    Unanswered,
+    /// A client that dies as its test begins looks the same.
+    Silent,
 }
 
-impl SocketLink {
-    pub fn new(socket: Arc<UdpSocket>) -> Self {
-        Self { socket, gso: true, merges: false }
-    }
-}
-
-#[derive(Debug)]
-pub enum Link {
-    Frames(Template),
-    Socket(SocketLink),
-}
-
-/// What is known of a flow's arrivals.
-pub struct Inlet {
-    pub session: Box<dyn Session>,
-    /// The kernel's count that the next arrival would carry if our host had dropped nothing.
-    pub expected: u32,
-    /// Arrivals by their `StampSource`.
-    stamps: [u64; 3],
-}
-
-impl Inlet {
-    /// Who stamped most arrivals. The first few may lack a stamp, as the kernel turns stamping on lazily.
-    pub fn stamp_source(&self) -> Option<StampSource> {
-        let sources = [StampSource::User, StampSource::Kernel, StampSource::Hardware].into_iter();
-        sources
-            .map(|source| (self.stamps[source as usize], source))
-            .max()
-            .filter(|&(count, _)| count > 0)
-            .map(|(_, source)| source)
-    }
-
-    /// How far the kernel's `count` has run ahead, which is then expected to grow by `step`.
-    #[inline]
-    pub fn gap_to(&mut self, count: u32, step: u32) -> u32 {
-        let gap = count.wrapping_sub(self.expected);
-        if gap != 0 {
-            std::hint::cold_path();
+impl XdpFault {
+    pub fn explanation(self) -> &'static str {
+        match self {
+            Self::Passed => {
+                "its packets reach the socket and not XDP, as with NAT, IPsec or a tunnel on this host"
+            }
+            Self::Unanswered => "the peer answered the socket and not the frames sent through XDP",
+            Self::Silent => "none of its packets arrived",
         }
-        // Frames from two queues can overtake each other.
-        if gap.cast_signed() < 0 {
-            return 0;
-        }
-        self.expected = count.wrapping_add(step);
-        gap
-    }
-
-    /// Says whether the session wants to run now.
-    #[inline(always)]
-    pub fn deliver(
-        &mut self,
-        datagram: &Datagram<'_>,
-        source: StampSource,
-        counters: &WorkerCounters,
-    ) -> bool {
-        self.stamps[source as usize] += 1;
-        counters.received_packets.add(1);
-        counters.received_bytes.add(datagram.len.into());
-        let outcome = self.session.receive(datagram);
-        if outcome == Ok(Wake::AsPlanned) {
-            return false;
-        }
-        std::hint::cold_path();
-        outcome.inspect_err(|&reject| counters.reject(reject)).is_ok()
     }
 }
 
+/// The fields that each packet touches come first, to share cache lines.
 #[repr(C, align(64))]
 pub struct Flow {
     pub inlet: Inlet,
     pub token: Token,
-    pub link: Link,
+    /// Which of its worker's queues sends it. `None` is the socket.
+    pub queue: Option<u16>,
+    pub next_review: Moment,
+    pub route: Option<FrameRoute>,
+    /// `None` only on rings in memory.
+    pub socket: Option<SocketLink>,
+    /// A bit for each port on which its packets may arrive.
+    pub ingress: u64,
+    /// A sender of frames that has heard nothing by then tries its socket.
+    pub answer_due: Moment,
+    /// Why it gave up frames for good.
+    left_xdp: Option<XdpFault>,
+    /// It has had to send through the socket.
+    pub lacked_queue: bool,
+    /// What its session has been told.
+    pub told_port_drops: Option<u64>,
+    pub told_wait: Moment,
 }
 
 impl Flow {
-    pub fn new(token: Token, session: Box<dyn Session>, link: Link) -> Box<Self> {
-        Box::new(Self { inlet: Inlet { session, expected: 0, stamps: [0; 3] }, token, link })
+    pub fn new(token: Token, session: Box<dyn Session>, route: Option<FrameRoute>) -> Box<Self> {
+        Box::new(Self {
+            inlet: Inlet::new(session),
+            token,
+            queue: None,
+            next_review: Moment(0),
+            route,
+            socket: None,
+            ingress: route.map_or(0, |route| route.egress),
+            answer_due: Moment::NEVER,
+            left_xdp: None,
+            lacked_queue: false,
+            told_port_drops: None,
+            told_wait: Moment(0),
+        })
+    }
+
+    pub fn was_steered(&self) -> bool {
+        self.inlet.steered.expected != 0
+    }
+
+    /// The ports whose queues may send it now.
+    pub fn egress(&mut self, now: Moment) -> u64 {
+        if !self.was_steered() && self.route.is_some() && self.socket.is_some() {
+            if self.inlet.arrivals() >= PASSED_BY_DESIGN {
+                self.left_xdp = Some(XdpFault::Passed);
+            } else if now >= self.answer_due && self.inlet.arrivals() == 0 {
+                self.left_xdp = Some(XdpFault::Unanswered);
+            }
+        }
+        self.route.filter(|_| self.left_xdp.is_none()).map_or(0, |route| route.egress)
+    }
+
+    /// For a flow that began on XDP and has ended.
+    pub fn xdp_fault(&self) -> Option<XdpFault> {
+        if self.inlet.arrivals() == 0 { Some(XdpFault::Silent) } else { self.left_xdp }
     }
 }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use super::counters::WorkerCounters;
 use super::exchange::{Arrival, Exchange, Forwarded, SLOTS};
-use super::flow::{Flow, Link, Token};
+use super::flow::Flow;
+use super::token::Token;
 use super::wheel::Wheel;
-use crate::session::Datagram;
+use crate::session::{Datagram, ECN_CE};
 use crate::sys::cpu;
 use crate::sys::wait::SocketSet;
 use crate::units::Moment;
@@ -20,21 +21,18 @@ pub struct FlowTable {
     pub wheel: Wheel,
     pub sockets: SocketSet,
     pub count: usize,
+    /// The flows whose socket is active.
     pub socket_flows: usize,
     exchange: Arc<Exchange>,
-    /// This worker, and the bit of its interface.
-    claimant: (u16, u64),
+    worker: u16,
+    /// The bits of the ports that this worker can send on.
+    pub egress: u64,
     /// The workers that have been sent a packet and not yet told.
     to_wake: Vec<u16>,
 }
 
 impl FlowTable {
-    pub fn new(
-        now: Moment,
-        exchange: Arc<Exchange>,
-        worker: u16,
-        interface_bit: u64,
-    ) -> std::io::Result<Self> {
+    pub fn new(now: Moment, exchange: Arc<Exchange>, worker: u16) -> std::io::Result<Self> {
         let flows: Box<[_]> = (0..SLOTS).map(|_| None).collect();
         Ok(Self {
             flows: flows.try_into().map_err(|_| std::io::ErrorKind::OutOfMemory)?,
@@ -44,7 +42,8 @@ impl FlowTable {
             socket_flows: 0,
             to_wake: Vec::with_capacity(exchange.mailboxes.len()),
             exchange,
-            claimant: (worker, interface_bit),
+            worker,
+            egress: 0,
         })
     }
 
@@ -66,26 +65,33 @@ impl FlowTable {
     pub fn prefetch_next(&self) {
         let mut upcoming = self.wheel.ready().filter_map(|slot| self.flows[slot].as_deref());
         upcoming.next().into_iter().for_each(|flow| cpu::prefetch_lines(&*flow.inlet.session, SESSION_LINES));
-        upcoming.next().into_iter().for_each(|flow| cpu::prefetch_lines(flow, 3));
+        upcoming.next().into_iter().for_each(|flow| cpu::prefetch_lines(flow, 4));
     }
 
     pub fn adopt(&mut self, token: Token) {
         let Some(flow) = self.exchange.unpark(token) else { return };
-        if let Link::Socket(link) = &flow.link {
+        if let Some(link) = &flow.socket {
+            let add = if link.active { SocketSet::add } else { SocketSet::add_quiet };
             // Should this fail, the session hears nothing and its watchdog ends it.
-            let _ = self.sockets.add(&link.socket, token.0.into());
-            self.socket_flows += 1;
+            let _ = add(&mut self.sockets, &link.socket, token.0.into());
+            self.socket_flows += usize::from(link.active);
         }
         self.count += 1;
         self.flows[token.slot()] = Some(flow);
         self.wheel.make_ready(token.slot());
     }
 
+    /// The flow, which is adopted now if it was not.
+    pub fn adopted(&mut self, token: Token) -> Option<&mut Flow> {
+        self.adopt(token);
+        self.flow(token)
+    }
+
     pub fn retire(&mut self, slot: usize) {
         let Some(flow) = self.flows[slot].take() else { return };
-        if let Link::Socket(link) = &flow.link {
+        if let Some(link) = &flow.socket {
             self.sockets.remove(&link.socket);
-            self.socket_flows -= 1;
+            self.socket_flows -= usize::from(link.active);
         }
         self.count -= 1;
         self.exchange.finish(flow);
@@ -103,7 +109,7 @@ impl FlowTable {
     #[inline(always)]
     pub fn deliver(&mut self, arrival: Arrival, payload: Option<&[u8]>, counters: &WorkerCounters) -> bool {
         let Some(flow) = self.flow(arrival.token) else { return false };
-        let dropped_before = flow.inlet.gap_to(arrival.number, 1);
+        let dropped_before = flow.inlet.steered.gap_to(arrival.number, 1);
         if dropped_before > 0 {
             counters.receive_drops.add(dropped_before.into());
         }
@@ -112,8 +118,9 @@ impl FlowTable {
             payload,
             len: arrival.len,
             arrived: arrival.arrived,
-            ecn: arrival.ecn,
-            dscp: None,
+            coarse: flow.inlet.is_coarse(arrival.source),
+            ecn: arrival.tos & ECN_CE,
+            dscp: Some(arrival.tos >> 2),
             dropped_before,
         };
         if flow.inlet.deliver(&datagram, arrival.source, counters) {
@@ -124,8 +131,10 @@ impl FlowTable {
 
     /// Adopts the flow, or forwards the packet.
     fn find_owner(&mut self, arrival: Arrival, payload: &[u8]) {
-        let Some(owner) = self.exchange.owner(arrival.token, Some(self.claimant)) else { return };
-        if owner == self.claimant.0 {
+        let Some(owner) = self.exchange.owner(arrival.token, Some((self.worker, self.egress))) else {
+            return;
+        };
+        if owner == self.worker {
             return self.adopt(arrival.token);
         }
         let mut head = [0; MAX_PDU_LEN];
@@ -136,6 +145,11 @@ impl FlowTable {
         if !self.to_wake.contains(&owner) {
             self.to_wake.push(owner);
         }
+    }
+
+    /// Has every flow choose its queue again before it next sends.
+    pub fn review_all(&mut self) {
+        self.flows.iter_mut().flatten().for_each(|flow| flow.next_review = Moment(0));
     }
 
     pub fn wake_owners(&mut self) {

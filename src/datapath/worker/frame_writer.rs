@@ -5,8 +5,8 @@
 //! anything else has spoiled that.
 
 use crate::session::Outlet;
-use crate::sys::rings::{Rings, TxFrame};
 use crate::sys::summing;
+use crate::sys::xsk::{ChecksumRequest, Kernel, Rings, TxFrame};
 use crate::wire::checksum;
 use crate::wire::frame::{HEAD_LEN, Template};
 use crate::wire::load::{HEADER_LEN, LoadBurst};
@@ -58,8 +58,8 @@ impl Output {
     }
 }
 
-pub struct FrameWriter<'a, R> {
-    pub rings: &'a mut R,
+pub struct FrameWriter<'a, K> {
+    pub rings: &'a mut Rings<K>,
     pub template: &'a Template,
     pub random_payload: &'a mut RandomPayload,
     pub output: Output,
@@ -76,9 +76,9 @@ fn clean_head(frame: TxFrame<'_>) -> Option<&mut [u8; HEAD_LEN]> {
 }
 
 /// Queues a packet of `len` bytes in as many frames as it needs: `head`, then `tail`, then zeroes.
-fn queue_packet(rings: &mut impl Rings, len: usize, head: &[u8], tail: &[u8]) -> bool {
+fn queue_packet(rings: &mut Rings<impl Kernel>, len: usize, head: &[u8], tail: &[u8]) -> bool {
     let frame_len = rings.frame_len();
-    if rings.room() < len.div_ceil(frame_len) {
+    if !rings.carries(len) || rings.room() < len.div_ceil(frame_len) {
         return false;
     }
     let mut parts = [head, tail];
@@ -98,7 +98,7 @@ fn queue_packet(rings: &mut impl Rings, len: usize, head: &[u8], tail: &[u8]) ->
     true
 }
 
-impl<R: Rings> FrameWriter<'_, R> {
+impl<K: Kernel> FrameWriter<'_, K> {
     /// With a random filler, or too large for one frame.
     #[inline(never)]
     fn queue_unusual_load(&mut self, burst: &LoadBurst, index: u32) -> bool {
@@ -109,13 +109,25 @@ impl<R: Rings> FrameWriter<'_, R> {
         });
         let mut head = [0; HEAD_LEN];
         let headers_len = self.template.headers_len();
-        let filler_sum = summing::checksum_sum(filler);
-        self.template.write_load(&mut head, burst, index, filler_sum);
-        queue_packet(self.rings, headers_len + burst.payload_len(), &head[..headers_len + HEADER_LEN], filler)
+        let len = headers_len + burst.payload_len();
+        let offload = burst.style.random_payload && self.rings.abilities().checksum_offload;
+        self.template.write_load(
+            &mut head,
+            burst,
+            index,
+            if offload { 0 } else { summing::checksum_sum(filler) },
+        );
+        let request = offload.then(|| self.template.leave_checksum(&mut head, burst.payload_len()));
+        let queued = queue_packet(self.rings, len, &head[..headers_len + HEADER_LEN], filler);
+        if let (true, Some((start, offset))) = (queued, request) {
+            self.rings
+                .offload_checksum(len.div_ceil(self.rings.frame_len()), ChecksumRequest { start, offset });
+        }
+        queued
     }
 }
 
-impl<R: Rings> Outlet for FrameWriter<'_, R> {
+impl<K: Kernel> Outlet for FrameWriter<'_, K> {
     fn send_loads(&mut self, burst: &LoadBurst) -> u32 {
         let len = self.template.headers_len() + burst.payload_len();
         let mut queued = 0;

@@ -1,4 +1,4 @@
-//! The packet loop, and what it shares with the control thread. It never allocates, locks, logs or blocks.
+//! The packet loop, and what it shares with other threads. It never allocates, locks, logs or blocks.
 
 pub mod clock_fit;
 pub mod counters;
@@ -8,10 +8,18 @@ pub mod flow;
 mod flow_table;
 mod frame_reader;
 mod frame_writer;
-pub mod memory;
-mod socket_io;
+mod inlet;
+pub mod nic_time;
+pub mod queue;
+mod review;
+pub mod socket_link;
+mod socket_reader;
+mod socket_writer;
 mod stamp_source;
+mod token;
 mod wheel;
 
 pub use self::event_loop::{Pause, Worker};
+pub use self::frame_reader::{Checksums, SAMPLE_EVERY};
 pub use self::stamp_source::StampSource;
+pub use self::token::Token;

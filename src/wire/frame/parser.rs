@@ -8,7 +8,8 @@ use crate::wire::{Reject, checksum};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct UdpFrame<'a> {
     pub payload: &'a [u8],
-    pub ecn: u8,
+    /// DSCP and ECN.
+    pub tos: u8,
     /// The checksum held only the pseudo-header's sum: a sender on this host left the rest to a NIC.
     pub unfinished_checksum: bool,
 }
@@ -43,13 +44,13 @@ pub fn parse(frame: &[u8], sum: impl Fn(&[u8]) -> u64) -> Result<UdpFrame<'_>, R
     if !sound && claimed != checksum::fold(pseudo_sum) {
         return Err(Reject::Checksum);
     }
-    Ok(UdpFrame { payload, ecn: ip.ecn, unfinished_checksum: !sound })
+    Ok(UdpFrame { payload, tos: ip.tos, unfinished_checksum: !sound })
 }
 
 struct IpPacket<'a> {
     payload: &'a [u8],
     address_sum: u64,
-    ecn: u8,
+    tos: u8,
 }
 
 #[inline(always)]
@@ -64,7 +65,7 @@ fn parse_ipv4(packet: &[u8]) -> Result<IpPacket<'_>, Reject> {
     }
     let total_len = usize::from(u16::from_be_bytes([header[2], header[3]]));
     let payload = packet.get(IPV4_LEN..total_len).ok_or(Reject::Malformed)?;
-    Ok(IpPacket { payload, address_sum: checksum::sum_header(&header[12..]), ecn: header[1] & 3 })
+    Ok(IpPacket { payload, address_sum: checksum::sum_header(&header[12..]), tos: header[1] })
 }
 
 #[inline(always)]
@@ -74,5 +75,9 @@ fn parse_ipv6(packet: &[u8]) -> Result<IpPacket<'_>, Reject> {
         return Err(Reject::Malformed);
     }
     let payload = rest.get(..u16::from_be_bytes([header[4], header[5]]).into()).ok_or(Reject::Malformed)?;
-    Ok(IpPacket { payload, address_sum: checksum::sum_header(&header[8..]), ecn: header[1] >> 4 & 3 })
+    Ok(IpPacket {
+        payload,
+        address_sum: checksum::sum_header(&header[8..]),
+        tos: header[0] << 4 | header[1] >> 4,
+    })
 }

@@ -145,6 +145,18 @@ impl Template {
         }
     }
 
+    /// Puts the pseudo-header's sum in place of the UDP checksum, for a NIC to finish. Gives where the UDP
+    /// header starts, and where in it the checksum lies.
+    pub fn leave_checksum(&self, head: &mut [u8; HEAD_LEN], payload_len: usize) -> (u16, u16) {
+        const CHECKSUM_AT: usize = 6;
+        let udp = self.udp_at();
+        let address_len = if udp == self.ip_at() + IPV4_LEN { 4 } else { 16 };
+        let addresses = checksum::sum(&head[udp - 2 * address_len..udp]);
+        let pseudo_sum = checksum::fold(addresses + u64::from(UDP) + (UDP_LEN + payload_len) as u64);
+        head[udp + CHECKSUM_AT..][..2].copy_from_slice(&pseudo_sum.to_be_bytes());
+        (udp as u16, CHECKSUM_AT as u16)
+    }
+
     /// For a burst with a filler of zeroes.
     #[inline(always)]
     pub fn stencil(&self, burst: &LoadBurst) -> Stencil {

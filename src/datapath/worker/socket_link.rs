@@ -1,0 +1,101 @@
+//! A flow's UDP socket, and what has been learned of it.
+
+use std::io;
+use std::net::UdpSocket;
+use std::sync::Arc;
+
+use super::inlet::KernelCount;
+use crate::sys::{udp, udp_batch};
+use crate::units::{MILLI, Moment, Nanos};
+
+const STAMP_SPACING: Nanos = 25 * MILLI;
+/// A stamp that takes longer went with a packet that our own queueing discipline dropped.
+const STAMP_PATIENCE: Nanos = 500 * MILLI;
+
+/// Tells a socket's overflows from its bad checksums, which the kernel counts as one.
+#[derive(Clone, Copy, Debug)]
+pub struct Backlog {
+    buffer: usize,
+    /// The most that the kernel may have charged for the messages since the socket was last empty, and before that.
+    current: usize,
+    previous: usize,
+}
+
+impl Backlog {
+    /// Some drivers give each frame a page, however small it is.
+    const OVERHEAD: usize = 4096 + 512;
+
+    pub fn new(buffer: usize) -> Self {
+        Self { buffer, current: 0, previous: 0 }
+    }
+
+    pub fn add(&mut self, message_len: usize) {
+        self.current = self.current.saturating_add(2 * message_len + Self::OVERHEAD);
+    }
+
+    pub fn emptied(&mut self) {
+        self.previous = std::mem::take(&mut self.current);
+    }
+
+    /// The messages that filled a buffer are read just before the first one that tells of the overflow.
+    pub fn may_have_overflowed(&self) -> bool {
+        self.current.max(self.previous) >= self.buffer
+    }
+}
+
+#[derive(Debug)]
+pub struct SocketLink {
+    pub socket: Arc<UdpSocket>,
+    /// It carries packets, so the worker looks at it in each turn.
+    pub active: bool,
+    /// Cleared if the route turns out not to take GSO.
+    gso: bool,
+    /// GRO has merged datagrams here, so one dropped message may have been many.
+    pub merges: bool,
+    pub drops: KernelCount,
+    pub backlog: Backlog,
+    /// The kernel refused a datagram for its size, or ICMP did.
+    pub too_big: bool,
+    /// When the packet was sent whose stamp is awaited.
+    pub stamp_asked: Option<Moment>,
+    next_stamp: Moment,
+}
+
+impl SocketLink {
+    pub fn new(socket: Arc<UdpSocket>, active: bool) -> Self {
+        Self {
+            backlog: Backlog::new(udp::receive_buffer(&socket)),
+            socket,
+            active,
+            gso: true,
+            merges: false,
+            drops: KernelCount::default(),
+            too_big: false,
+            stamp_asked: None,
+            next_stamp: Moment(0),
+        }
+    }
+
+    pub fn wants_stamp(&self, now: Moment) -> bool {
+        now >= self.next_stamp && self.stamp_asked.is_none_or(|asked| now.since(asked) > STAMP_PATIENCE)
+    }
+
+    /// Gives how many of the datagrams the kernel took. `stamp` is the present, if it is to stamp the first.
+    pub fn send(&mut self, datagrams: &[u8], len: usize, stamp: Option<Moment>) -> u32 {
+        let mut result = udp_batch::send_stamped(&self.socket, datagrams, len, self.gso, stamp.is_some());
+        if let Err(error) = &result {
+            let errno = error.raw_os_error();
+            // With GSO, old kernels say EINVAL of a datagram that is too large.
+            self.too_big |= matches!(errno, Some(libc::EMSGSIZE | libc::EINVAL));
+            self.gso &= !matches!(errno, Some(libc::EIO | libc::EINVAL | libc::ENOPROTOOPT));
+            // Any error but a full buffer may be ICMP's word on an earlier datagram, which this call has cleared.
+            if error.kind() != io::ErrorKind::WouldBlock {
+                result = udp_batch::send(&self.socket, datagrams, len, self.gso);
+            }
+        } else if let Some(now) = stamp {
+            self.stamp_asked = Some(now);
+            self.next_stamp = now + STAMP_SPACING;
+        }
+        result.unwrap_or(0) as u32
+    }
+}

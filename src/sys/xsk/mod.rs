@@ -1,0 +1,13 @@
+//! AF_XDP: a queue's frame pool and rings, over a socket or over a device in memory.
+
+mod layout;
+pub mod memory;
+mod ring;
+mod rings;
+mod send_stamps;
+pub mod socket;
+
+pub use self::layout::{HEADROOM, Layout};
+pub use self::ring::Descriptor;
+pub use self::rings::{Abilities, ChecksumRequest, Kernel, RECEIVE_BATCH, Rings, TxFrame};
+pub use self::send_stamps::{SendClock, SendStamp};
