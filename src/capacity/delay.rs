@@ -14,6 +14,8 @@ pub struct DelayGauge {
     /// What steps of the sender's clock have added to every delta since.
     stepped: i64,
     last_echo: Stamp,
+    /// The least round trip rests on no estimate.
+    least_is_firm: bool,
     pub minima: Minima,
     pub minimum_updated: bool,
 }
@@ -55,6 +57,7 @@ impl DelayGauge {
         load: &Load,
         arrived: WallTime,
         delay_unit: Nanos,
+        estimated: bool,
     ) -> Option<(RoundTrip, Nanos)> {
         let status_sent = load.status_sent.time();
         // Arrival stamps come from another clock reading than the send time, so allow a little skew.
@@ -64,10 +67,16 @@ impl DelayGauge {
         }
         self.last_echo = load.status_sent;
         let response_delay = Nanos::from(load.response_delay) * delay_unit;
-        let time = raw.saturating_sub(response_delay);
-        if self.minima.round_trip.is_none_or(|min| time < min) {
+        let mut time = raw.saturating_sub(response_delay);
+        // An estimate of the sender's own wait may be too high, and must not undercut a measured minimum.
+        if let Some(least) = self.minima.round_trip.filter(|_| estimated && self.least_is_firm) {
+            time = time.max(least);
+        }
+        let replaces_estimate = !estimated && !self.least_is_firm;
+        if replaces_estimate || self.minima.round_trip.is_none_or(|min| time < min) {
             self.minima.round_trip = Some(time);
             self.minimum_updated = true;
+            self.least_is_firm |= !estimated;
         }
         let sample = RoundTrip { status_sent, response_delay, time, status_errors: load.status_errors };
         Some((sample, time - self.minima.round_trip?))

@@ -1,5 +1,6 @@
 //! Sorts what arrives into trial intervals and sub-intervals, by arrival stamp.
 
+use super::said::Said;
 use crate::session::journal::Journal;
 use crate::session::params::TestParams;
 use crate::session::records::{Minima, SubInterval};
@@ -37,15 +38,20 @@ pub struct Meter {
     boundary: Moment,
     /// The only tally that a datagram touches. It joins both others when either closes.
     pub fresh: Tally,
-    /// Datagrams of this sub-interval that said their sender was falling short, or was held at a limit.
-    pub said_short: u64,
-    pub said_at_ceiling: u64,
+    pub said: Said,
     trial: Open,
     current: Open,
     ended: Option<Ended>,
     length: Nanos,
     remaining: usize,
+    /// Those of the time line that were over before this flow began.
+    missed: usize,
     published: usize,
+    /// Drops at a host that the current sub-interval's losses have yet to be set against.
+    host_drops: u64,
+    /// Whether any loss was put down to such drops.
+    pub blamed_host: bool,
+    spoiled: bool,
 }
 
 impl Meter {
@@ -53,19 +59,31 @@ impl Meter {
         Self {
             boundary: Moment::NEVER,
             fresh: Tally::default(),
-            said_short: 0,
-            said_at_ceiling: 0,
+            said: Said::default(),
             trial: Open::default(),
             current: Open::default(),
             ended: None,
             length: params.sub_interval(),
             remaining: params.sub_interval_count(),
+            missed: 0,
             published: 0,
+            host_drops: 0,
+            blamed_host: false,
+            spoiled: false,
         }
     }
 
-    pub fn start(&mut self, first_arrival: Moment) {
-        self.boundary = first_arrival + self.length;
+    /// Sub-intervals count from `origin`, however much later this flow begins.
+    pub fn start(&mut self, origin: Moment, began: Moment) {
+        self.missed = ((began.since(origin) / self.length) as usize).min(self.remaining);
+        self.remaining -= self.missed;
+        if self.remaining > 0 {
+            self.boundary = origin + (self.missed as u64 + 1) * self.length;
+        }
+    }
+
+    pub fn boundary(&self) -> Moment {
+        self.boundary
     }
 
     #[inline]
@@ -75,6 +93,26 @@ impl Meter {
 
     pub fn published(&self) -> usize {
         self.published
+    }
+
+    /// The `number`th that this flow published, from 1.
+    pub fn sub_interval<'a>(&self, number: usize, journal: &'a Journal) -> Option<&'a SubInterval> {
+        journal.sub_interval(self.missed + number.checked_sub(1)?)
+    }
+
+    /// A host dropped this many packets that may be this flow's. They explain only losses of about now.
+    pub fn blame_host(&mut self, mut drops: u64) {
+        if let Some(ended) = &mut self.ended {
+            let taken = ended.sub_interval.tally.blame_host(drops);
+            self.blamed_host |= taken > 0;
+            drops -= taken;
+        }
+        self.host_drops = self.host_drops.saturating_add(drops);
+    }
+
+    /// The current sub-interval rests on a report that cannot be true.
+    pub fn spoil(&mut self) {
+        self.spoiled = true;
     }
 
     #[inline]
@@ -129,7 +167,9 @@ impl Meter {
 
     pub fn close_trial(&mut self) -> Tally {
         self.fold();
-        self.trial.close().0
+        let (tally, unmatched) = self.trial.close();
+        self.trial.recovered = unmatched;
+        tally
     }
 
     /// Ends every sub-interval that is over at `at`.
@@ -137,19 +177,21 @@ impl Meter {
         while self.has_ended(at) && self.remaining > 0 {
             self.publish(Moment::NEVER, journal);
             self.fold();
-            let (tally, unmatched) = self.current.close();
+            let (mut tally, unmatched) = self.current.close();
             // Their loss is already published. The next loss is forgiven instead, to keep the total true.
             self.current.recovered = unmatched;
-            let often = |count: &mut u64| std::mem::take(count) * 4 > tally.datagrams;
-            let sub_interval = SubInterval {
+            self.blamed_host |= tally.blame_host(std::mem::take(&mut self.host_drops)) > 0;
+            let impossible = std::mem::take(&mut self.spoiled);
+            let tally = if impossible { Tally::default() } else { tally };
+            let measured = SubInterval {
                 ended: self.boundary,
                 elapsed: self.length,
                 tally,
-                sender_short: often(&mut self.said_short),
-                at_ceiling: often(&mut self.said_at_ceiling),
-                impossible: false,
+                impossible,
                 minima,
+                ..SubInterval::default()
             };
+            let sub_interval = self.said.close(measured);
             self.ended = Some(Ended { sub_interval, last_sequence });
             self.remaining -= 1;
             self.boundary = if self.remaining == 0 { Moment::NEVER } else { self.boundary + self.length };
@@ -159,7 +201,7 @@ impl Meter {
     /// Publishes the sub-interval that is held back, if it ended by `cutoff`.
     pub fn publish(&mut self, cutoff: Moment, journal: &Journal) {
         if let Some(ended) = self.ended.take_if(|ended| ended.sub_interval.ended <= cutoff) {
-            journal.record(self.published, ended.sub_interval);
+            journal.record(self.missed + self.published, ended.sub_interval);
             self.published += 1;
         }
     }

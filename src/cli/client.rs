@@ -68,7 +68,7 @@ pub fn run(args: &ClientArgs) -> Outcome {
 
 fn print(args: &ClientArgs, reports: &[Report]) -> Result<()> {
     match args.format {
-        ReportFormat::Text => Ok(()),
+        ReportFormat::Text | ReportFormat::Prometheus => Ok(()),
         ReportFormat::Csv => {
             csv::write(reports, std::io::stdout().lock()).context("cannot write to standard output")
         }

@@ -26,6 +26,8 @@ pub enum ReportFormat {
     Text,
     Json,
     Csv,
+    /// For node_exporter's textfile collector
+    Prometheus,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -329,6 +331,7 @@ impl ClientArgs {
             tmax: analysis.tmax,
             header_checksums: self.header_checksums,
             offer_extensions: !self.no_extensions,
+            offer_detail: true,
         };
         self.check_dialect(&proposal)?;
         let flows = self.flows.unwrap_or(self.hosts.len());

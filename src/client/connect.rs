@@ -1,37 +1,60 @@
-//! Runs the handshakes of all of a test's flows at once.
+//! Runs the handshakes of all of a test's connections over sockets.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
-use crate::control::handshake::{Agreement, Failure, Handshake, Progress, Proposal};
+use super::icmp;
+use crate::control::handshake::opening::{Due, Opening, TRIES};
+use crate::control::handshake::{Agreement, Failure, Handshake, Progress};
 use crate::result::Host;
-use crate::result::problem::Problem;
+use crate::result::phases::FlowPlan;
+use crate::result::problem::{Icmp, Problem};
 use crate::sys::process::SignalFlag;
 use crate::sys::wait::Watchlist;
 use crate::sys::{clock, udp};
-use crate::units::MILLI;
-use crate::wire::fields::MAX_PDU_LEN;
+use crate::units::{MILLI, Nanos};
+use crate::wire::fields::{MAX_PDU_LEN, PduBytes};
 use crate::wire::frame::Route;
 use crate::wire::setup::Membership;
 
-/// The wire counts a test's flows in one byte. More than this are sent as several tests.
+/// The wire counts a test's connections in one byte. More than this are sent as several tests.
 const FLOWS_PER_IDENT: usize = 250;
-/// Handshakes under way at once. More would overflow a server's socket, and nothing is sent twice.
-const WINDOW: usize = 64;
+/// An interrupt is seen this soon.
+const LONGEST_WAIT: Nanos = 20 * MILLI;
 
+pub type Outcome = Result<(UdpSocket, Agreement), Problem>;
+
+/// One try at one connection.
 struct Attempt {
+    flow: usize,
     socket: UdpSocket,
     server: SocketAddr,
     handshake: Handshake,
+    /// The test port and the Activation Request, until that is due.
+    held: Option<(u16, Box<PduBytes>)>,
+}
+
+/// What has been learnt of one host's addresses.
+struct Addresses {
+    /// Those that may yet answer, or the one that has.
+    left: Vec<SocketAddr>,
+    /// Why the latest connection to it failed.
+    problem: Option<Problem>,
 }
 
 pub struct Connector<'a> {
-    pub hosts: &'a [Host],
-    pub proposals: &'a [Proposal],
-    pub ident: u16,
-    pub hop_limit: u8,
-    pub interrupt: &'a SignalFlag,
+    plans: &'a [FlowPlan],
+    ident: u16,
+    hop_limit: u8,
+    hosts: Vec<Addresses>,
+    opening: Opening,
+    watchlist: Watchlist,
+    attempts: BTreeMap<u64, Attempt>,
+    next_key: u64,
+    /// For each flow, how many of its tries have met silence.
+    unanswered: Vec<usize>,
+    outcomes: Vec<(usize, Outcome)>,
 }
 
 fn local_problem(server: SocketAddr, error: &io::Error) -> Problem {
@@ -49,91 +72,169 @@ pub fn probe(server: SocketAddr) -> io::Result<(SocketAddr, Route)> {
     Ok((local, route))
 }
 
-impl Connector<'_> {
-    fn begin(&self, flow: usize, server: SocketAddr, watchlist: &Watchlist) -> io::Result<Attempt> {
+impl<'a> Connector<'a> {
+    pub fn new(hosts: &[Host], plans: &'a [FlowPlan], ident: u16, hop_limit: u8) -> io::Result<Self> {
+        let addresses =
+            |host: &Host| Addresses { left: [&[host.address], &host.others[..]].concat(), problem: None };
+        Ok(Self {
+            plans,
+            ident,
+            hop_limit,
+            hosts: hosts.iter().map(addresses).collect(),
+            opening: Opening::new(plans.iter().map(|plan| plan.host), TRIES),
+            watchlist: Watchlist::new()?,
+            attempts: BTreeMap::new(),
+            next_key: 0,
+            unanswered: vec![0; plans.len()],
+            outcomes: Vec::new(),
+        })
+    }
+
+    /// Gives each flow's socket and agreement to `settled` as soon as it has them, or else its problem.
+    pub fn connect(&mut self, interrupt: &SignalFlag, mut settled: impl FnMut(usize, Outcome)) {
+        while !self.opening.is_over() && !interrupt.is_raised() {
+            let wait = self.opening.deadline().since(clock::now()).min(LONGEST_WAIT);
+            for key in self.watchlist.wait(wait).collect::<Vec<_>>() {
+                self.read(key);
+                self.outcomes.drain(..).for_each(|(flow, outcome)| settled(flow, outcome));
+            }
+            for (flow, due) in self.opening.due(clock::now()) {
+                match due {
+                    Due::Setup => self.begin(flow),
+                    Due::Activation => self.activate(flow),
+                    Due::GiveUp => self.give_up(flow),
+                }
+            }
+            self.outcomes.drain(..).for_each(|(flow, outcome)| settled(flow, outcome));
+        }
+    }
+
+    /// Puts first, for each host, the address that answered.
+    pub fn reorder(&self, hosts: &mut [Host]) {
+        for (host, addresses) in hosts.iter_mut().zip(&self.hosts) {
+            if let Some(place) = host.others.iter().position(|other| addresses.left == [*other]) {
+                std::mem::swap(&mut host.address, &mut host.others[place]);
+            }
+        }
+    }
+
+    fn begin(&mut self, flow: usize) {
+        let left = &self.hosts[self.plans[flow].host].left;
+        let server = left[self.unanswered[flow] % left.len()];
+        self.unanswered[flow] += 1;
+        if let Err(error) = self.send_setup(flow, server) {
+            self.unreachable(flow, server, local_problem(server, &error));
+        }
+    }
+
+    fn send_setup(&mut self, flow: usize, server: SocketAddr) -> io::Result<()> {
         let group = flow / FLOWS_PER_IDENT;
         let (local, route) = probe(server)?;
         let membership = Membership {
             index: (flow % FLOWS_PER_IDENT) as u8,
-            count: (self.proposals.len() - group * FLOWS_PER_IDENT).min(FLOWS_PER_IDENT) as u8,
+            count: (self.plans.len() - group * FLOWS_PER_IDENT).min(FLOWS_PER_IDENT) as u8,
             ident: self.ident + group as u16,
         };
         let socket = udp::bind(local, self.hop_limit)?;
-        watchlist.add(&socket, flow as u64)?;
-        let (handshake, setup) = Handshake::begin(
-            clock::now(),
-            clock::wall_clock(),
-            self.proposals[flow].clone(),
-            membership,
-            route,
-        );
+        icmp::report_errors(&socket, true)?;
+        let proposal = self.plans[flow].proposal.clone();
+        let (handshake, setup) =
+            Handshake::begin(clock::now(), clock::wall_clock(), proposal, membership, route);
         socket.send_to(&setup, server)?;
-        Ok(Attempt { socket, server, handshake })
+        self.next_key += 1;
+        self.watchlist.add(&socket, self.next_key)?;
+        self.attempts.insert(self.next_key, Attempt { flow, socket, server, handshake, held: None });
+        Ok(())
     }
 
-    /// Gives each flow's socket and agreement to `settled` as soon as it has them, or else its problem.
-    pub fn connect(
-        &self,
-        mut settled: impl FnMut(usize, Result<(UdpSocket, Agreement), Problem>),
-    ) -> io::Result<()> {
-        let mut watchlist = Watchlist::new()?;
-        let mut attempts = BTreeMap::new();
-        let mut waiting = 0..self.proposals.len();
-        // A server that does not answer would cost each of its flows a whole time-out.
-        let mut silent: BTreeMap<SocketAddr, Problem> = BTreeMap::new();
-        while waiting.len() + attempts.len() > 0 && !self.interrupt.is_raised() {
-            for flow in waiting.by_ref().take(WINDOW - attempts.len()) {
-                let server = self.hosts[flow % self.hosts.len()].address;
-                let begin =
-                    || self.begin(flow, server, &watchlist).map_err(|error| local_problem(server, &error));
-                match silent.get(&server).cloned().map_or_else(begin, Err) {
-                    Ok(attempt) => _ = attempts.insert(flow, attempt),
-                    Err(problem) => settled(flow, Err(problem)),
-                }
-            }
-            let readable: Vec<u64> =
-                watchlist.wait(if attempts.is_empty() { 0 } else { 20 * MILLI }).collect();
-            for flow in readable.into_iter().map(|key| key as usize) {
-                let Some(outcome) = attempts.get_mut(&flow).and_then(|attempt| attempt.read().transpose())
-                else {
-                    continue;
-                };
-                if let Some(attempt) = attempts.remove(&flow) {
-                    watchlist.remove(&attempt.socket);
-                    settled(flow, outcome.map(|agreement| (attempt.socket, agreement)));
-                }
-            }
-            let now = clock::now();
-            for (flow, attempt) in attempts.extract_if(.., |_, attempt| attempt.handshake.deadline() <= now) {
-                let problem = attempt.problem(attempt.handshake.timed_out());
-                silent.insert(attempt.server, problem.clone());
-                settled(flow, Err(problem));
-            }
+    fn activate(&mut self, flow: usize) {
+        let Some(attempt) = self.attempts.values_mut().find(|attempt| attempt.flow == flow) else { return };
+        let Some((port, request)) = attempt.held.take() else { return };
+        let mut test_port = attempt.server;
+        test_port.set_port(port);
+        if let Err(error) = attempt.socket.connect(test_port).and_then(|()| attempt.socket.send(&request)) {
+            self.settle(flow, Err(local_problem(test_port, &error)));
         }
-        Ok(())
+    }
+
+    fn give_up(&mut self, flow: usize) {
+        let host = &self.hosts[self.plans[flow].host];
+        let tries = self.attempts.values().filter(|attempt| attempt.flow == flow);
+        let most_telling =
+            tries.min_by_key(|attempt| attempt.handshake.timed_out() == Failure::NoSetupResponse);
+        let problem = most_telling.map(|attempt| attempt.problem(attempt.handshake.timed_out(), None));
+        let unasked =
+            Problem::Handshake { failure: Failure::NoSetupResponse, server: host.left[0], icmp: None };
+        self.settle(flow, Err(problem.or(host.problem.clone()).unwrap_or(unasked)));
+    }
+
+    /// Moves on to another of the host's addresses, if it has one left.
+    fn unreachable(&mut self, flow: usize, server: SocketAddr, problem: Problem) {
+        let left = &mut self.hosts[self.plans[flow].host].left;
+        if left == &[server] {
+            return self.settle(flow, Err(problem));
+        }
+        left.retain(|&address| address != server);
+        if !self.attempts.values().any(|attempt| attempt.flow == flow) {
+            self.unanswered[flow] = 0;
+            self.opening.redial(flow, clock::now());
+        }
+    }
+
+    fn settle(&mut self, flow: usize, outcome: Outcome) {
+        self.attempts.retain(|_, attempt| attempt.flow != flow);
+        self.opening.settle(flow);
+        if let Err(problem) = &outcome {
+            self.hosts[self.plans[flow].host].problem = Some(problem.clone());
+        }
+        self.outcomes.push((flow, outcome));
+    }
+
+    fn read(&mut self, key: u64) {
+        let Some(mut attempt) = self.attempts.remove(&key) else { return };
+        let flow = attempt.flow;
+        let was_accepted = |attempt: &Attempt| {
+            attempt.flow == flow && attempt.handshake.timed_out() == Failure::NoActivationResponse
+        };
+        match attempt.read() {
+            Ok(Progress::Waiting) => _ = self.attempts.insert(key, attempt),
+            Ok(Progress::Activate { port, request }) => {
+                self.hosts[self.plans[flow].host].left = vec![attempt.server];
+                self.opening.answered(flow, clock::now(), attempt.handshake.round_trip());
+                self.attempts.retain(|_, other| other.flow != flow);
+                self.attempts.insert(key, Attempt { held: Some((port, request)), ..attempt });
+            }
+            Ok(Progress::Ready(agreement)) => {
+                self.watchlist.remove(&attempt.socket);
+                let handed_over = icmp::report_errors(&attempt.socket, false).map_err(Problem::local);
+                self.settle(flow, handed_over.map(|()| (attempt.socket, *agreement)));
+            }
+            Err(problem @ Problem::Handshake { failure: Failure::NoSetupResponse, .. }) => {
+                self.unreachable(flow, attempt.server, problem)
+            }
+            // The server may only be refusing a second place beside our own earlier try.
+            Err(_) if self.attempts.values().any(was_accepted) => {}
+            Err(problem) => self.settle(flow, Err(problem)),
+        }
     }
 }
 
 impl Attempt {
-    fn problem(&self, failure: Failure) -> Problem {
-        Problem::Handshake { failure, server: self.server }
+    fn problem(&self, failure: Failure, icmp: Option<Icmp>) -> Problem {
+        Problem::Handshake { failure, server: self.server, icmp }
     }
 
-    fn read(&mut self) -> Result<Option<Agreement>, Problem> {
-        let mut buffer = [0; MAX_PDU_LEN];
-        let Ok((len, from)) = self.socket.recv_from(&mut buffer) else { return Ok(None) };
-        if from.ip() != self.server.ip() {
-            return Ok(None);
+    fn read(&mut self) -> Result<Progress, Problem> {
+        if let Some(icmp) = icmp::take_error(&self.socket) {
+            return Err(self.problem(self.handshake.timed_out(), Some(icmp)));
         }
-        match self.handshake.receive(clock::now(), &buffer[..len]).map_err(|failure| self.problem(failure))? {
-            Progress::Waiting => Ok(None),
-            Progress::Ready(agreement) => Ok(Some(*agreement)),
-            Progress::Activate { port, request } => {
-                let mut test_port = self.server;
-                test_port.set_port(port);
-                let sent = self.socket.connect(test_port).and_then(|()| self.socket.send(&request));
-                sent.map(|_| None).map_err(|error| local_problem(test_port, &error))
-            }
+        let mut buffer = [0; MAX_PDU_LEN];
+        match self.socket.recv_from(&mut buffer) {
+            Ok((len, from)) if from.ip() == self.server.ip() => self
+                .handshake
+                .receive(clock::now(), &buffer[..len])
+                .map_err(|failure| self.problem(failure, None)),
+            _ => Ok(Progress::Waiting),
         }
     }
 }

@@ -35,7 +35,23 @@ pub fn resolve(text: &str, default_port: u16, family: Family) -> Result<Host, St
         address
     };
     let suits = |address: &SocketAddr| family == Family::Any || address.is_ipv4() == (family == Family::Ipv4);
-    let address =
-        found.map(unmapped).find(suits).ok_or_else(|| format!("{name:?} has no {family} address"))?;
-    Ok(Host { name: name.to_owned(), address })
+    let (unscoped, found): (Vec<_>, Vec<_>) = found.map(unmapped).filter(suits).partition(lacks_interface);
+    let Some(&address) = found.first() else {
+        return Err(match unscoped.first() {
+            Some(address) => format!(
+                "{0} is a link-local address, which needs its interface, as in {0}%eth0",
+                address.ip()
+            ),
+            None => format!("{name:?} has no {family} address"),
+        });
+    };
+    // A whole family is likelier to be broken than one address, so the other family comes next.
+    let mut others: Vec<SocketAddr> = found.into_iter().filter(|&other| other != address).collect();
+    others.sort_by_key(|other| other.is_ipv4() == address.is_ipv4());
+    others.dedup();
+    Ok(Host { others, ..Host::at(name, address) })
+}
+
+fn lacks_interface(address: &SocketAddr) -> bool {
+    matches!(address, SocketAddr::V6(address) if address.ip().is_unicast_link_local() && address.scope_id() == 0)
 }

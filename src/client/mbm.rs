@@ -8,6 +8,7 @@ use crate::control::handshake::Proposal;
 use crate::mbm::finding::Finding;
 use crate::mbm::plan::Spec;
 use crate::report::mbm::TestResult;
+use crate::result::phases::FlowPlan;
 use crate::result::problem::Problem;
 use crate::result::{Order, PhaseKind, Report};
 use crate::session::params::{TestParams, Workload};
@@ -55,7 +56,7 @@ impl Client {
         let mut report = Report::new(order.clone(), params.direction, self.datapath.summary());
         let (measurement, problem) = self.run(
             PhaseKind::Fixed,
-            &[Proposal { params, ..order.proposal.clone() }],
+            &[FlowPlan { host: 0, proposal: Proposal { params, ..order.proposal.clone() } }],
             &mut report,
             &mut Unwatched,
         )?;

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use super::connect::Connector;
 use super::interface_meter::InterfaceMeter;
 use super::{Client, Watcher};
-use crate::control::handshake::{Agreement, Proposal};
+use crate::control::handshake::{Agreement, Failure};
 use crate::datapath::{Carriage, Carrier, Datapath, FlowSpec};
 use crate::result::analysis::has_settled;
 use crate::result::measurement::{FlowRecord, Measurement};
+use crate::result::phases::{FlowPlan, Ran};
 use crate::result::problem::Problem;
 use crate::result::{PhaseKind, Report};
-use crate::session::ending::Ending;
 use crate::session::journal::Trace;
+use crate::session::timeline::Timeline;
 use crate::sys::clock;
 use crate::sys::wait::Watchlist;
 use crate::units::{MILLI, Nanos};
@@ -24,13 +25,14 @@ fn launch(
     datapath: &mut Datapath,
     socket: UdpSocket,
     agreement: &Agreement,
+    timeline: &Timeline,
     trace: Option<Arc<Trace>>,
 ) -> Result<(FlowRecord, Carriage), Problem> {
     let now = clock::now();
-    let (session, journal) = agreement.start(now, trace);
-    let carriage = datapath
-        .add(Arc::new(socket), session, FlowSpec::new(&agreement.terms, None))
-        .map_err(Problem::local)?;
+    let (session, journal) = agreement.start(now, timeline, trace);
+    let mut spec = FlowSpec::new(&agreement.terms, None);
+    spec.round_trip = Some(agreement.round_trip);
+    let carriage = datapath.add(Arc::new(socket), session, spec).map_err(Problem::local)?;
     datapath.launch(carriage.token);
     Ok((FlowRecord::new(&agreement.terms, carriage.local, carriage.remote, now, journal), carriage))
 }
@@ -46,43 +48,47 @@ fn is_complete(measurement: &Measurement, index: usize) -> bool {
 }
 
 impl Client {
-    /// Gives what was measured, with what cut it short, or else why nothing was.
     pub(super) fn run(
         &mut self,
         kind: PhaseKind,
-        proposals: &[Proposal],
+        plans: &[FlowPlan],
         report: &mut Report,
         watcher: &mut dyn Watcher,
-    ) -> Result<(Measurement, Option<Problem>), Problem> {
+    ) -> Ran {
         let mut bells = Watchlist::new().map_err(Problem::local)?;
         bells.add(self.datapath.bell(), 0).map_err(Problem::local)?;
-        let device_drops =
-            |datapath: &Datapath| datapath.counters().map(|counters| counters.send_drops.get()).sum::<u64>();
-        let dropped_before = device_drops(&self.datapath);
         let ident = fastrand::u16(1..u16::MAX - 256);
-        let (flows, mut failures) = self.connect(proposals, ident, report)?;
+        let timeline = Timeline::new(plans.len());
+        let (flows, mut failures) = self.connect(plans, ident, &timeline, report)?;
         let interrupted = || self.interrupt.is_raised().then_some(Problem::Interrupted);
         let Some(mut measurement) = Measurement::new(flows) else {
             return Err(failures.pop().unwrap_or(Problem::Interrupted));
         };
         measurement.ident = ident;
-        let needed = report.order.min_flows;
+        let needed = report.order.min_flows.min(plans.len());
         let mut problem =
             if measurement.flows().len() < needed { interrupted().or(failures.pop()) } else { None };
         let started = problem.is_none();
         failures.iter().for_each(|failure| report.note(format!("A flow did not start. {failure}")));
+        report.flow_unanswered |= failures.iter().any(|failure| {
+            matches!(
+                failure,
+                Problem::Handshake { failure: Failure::NoSetupResponse | Failure::NoActivationResponse, .. }
+            )
+        });
 
         let mut meter = report
             .order
             .watched_interface
             .as_deref()
-            .map(|name| InterfaceMeter::new(name, measurement.params()));
+            .map(|name| InterfaceMeter::new(name, measurement.params(), timeline));
         let mut go_on = started && watcher.phase_began(kind, &measurement);
         let mut running = measurement.flows().len();
         let mut shown = 0;
         let mut settled = false;
         while running > 0 {
-            bells.wait(REFRESH).for_each(drop);
+            let sample_in = meter.as_ref().map_or(REFRESH, |meter| meter.due().since(clock::now()));
+            bells.wait(sample_in.min(REFRESH)).for_each(drop);
             for finished in self.datapath.service(clock::now()) {
                 running -= 1;
                 if let Some(reason) = finished.fallback {
@@ -97,29 +103,15 @@ impl Client {
                 shown += 1;
                 settled |= report.order.until_stable
                     && kind == PhaseKind::Search
-                    && has_settled(&measurement, shown);
+                    && has_settled(&measurement, report.order.method.preamble..shown);
             }
-            if measurement.surviving_flows() < needed {
-                let broken = measurement.flows().iter().find(|flow| flow.has_failed());
-                problem = problem.or(broken.map(|flow| Problem::BrokeOff {
-                    ending: flow.ending().unwrap_or(Ending::PeerSilent),
-                    server: flow.remote,
-                }));
-            }
+            problem = problem.or_else(|| Problem::breaking_off(&measurement, needed));
             problem = problem.or(interrupted()).or((!go_on).then_some(Problem::Interrupted));
             if problem.is_some() || settled {
                 measurement.flows().iter().for_each(|flow| flow.journal.request_stop());
             }
         }
         watcher.phase_ended();
-        if let dropped @ 1.. = device_drops(&self.datapath) - dropped_before {
-            report.note(format!(
-                "This host's device dropped {dropped} frames after taking them. They are in the loss."
-            ));
-        }
-        for flow in measurement.flows().iter().filter(|flow| flow.has_failed() && problem.is_none()) {
-            report.note(format!("A flow to {} broke off; the others carried on.", flow.remote.ip()));
-        }
         match problem {
             Some(problem) if !started => Err(problem),
             problem => Ok((measurement, problem)),
@@ -128,33 +120,32 @@ impl Client {
 
     fn connect(
         &mut self,
-        proposals: &[Proposal],
+        plans: &[FlowPlan],
         ident: u16,
+        timeline: &Timeline,
         report: &mut Report,
     ) -> Result<(Vec<FlowRecord>, Vec<Problem>), Problem> {
-        let hosts = report.order.hosts.clone();
         let mut flows = Vec::new();
         let mut failures = Vec::new();
-        let connector = Connector {
-            hosts: &hosts,
-            proposals,
-            ident,
-            hop_limit: self.hop_limit,
-            interrupt: &self.interrupt,
-        };
-        let connected = connector.connect(|index, outcome| {
+        let mut connector =
+            Connector::new(&report.order.hosts, plans, ident, self.hop_limit).map_err(Problem::local)?;
+        connector.connect(&self.interrupt, |index, outcome| {
             match outcome.and_then(|(socket, agreement)| {
-                launch(&mut self.datapath, socket, &agreement, self.trace.clone())
+                let trace = match (&self.tracer, socket.local_addr(), socket.peer_addr()) {
+                    (Some(tracer), Ok(local), Ok(remote)) => tracer(agreement.membership, local, remote),
+                    _ => self.trace.clone(),
+                };
+                launch(&mut self.datapath, socket, &agreement, timeline, trace)
             }) {
                 Ok((flow, carriage)) => {
                     report.datapath.carrier = report.datapath.carrier.min(carriage.carrier);
                     report.datapath.fallback = report.datapath.fallback.take().or(carriage.fallback);
-                    flows.push((index, flow));
+                    flows.push((index, flow.of_host(plans[index].host)));
                 }
                 Err(problem) => failures.push(problem),
             }
         });
-        connected.map_err(Problem::local)?;
+        connector.reorder(&mut report.order.hosts);
         flows.sort_by_key(|(index, _)| *index);
         Ok((flows.into_iter().map(|(_, flow)| flow).collect(), failures))
     }

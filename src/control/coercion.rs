@@ -20,7 +20,8 @@ pub fn coerce_parameters(asked: TestParams, policy: &Policy, envelope: &Envelope
     };
     let upper_thresh_ms = within(asked.upper_thresh_ms, params::DELAY_THRESH_MS);
     // The CE counts lie in the digest's place, and ECT(1) and ECT(0) are the only marks to send.
-    let heeds_marks = asked.ce_thresh > 0 || matches!(asked.workload, Workload::Mbm(_));
+    let heeds_marks =
+        asked.ce_thresh > 0 || policy.max_marking.is_some() || matches!(asked.workload, Workload::Mbm(_));
     let ecn = policy.ecn && heeds_marks && !envelope.signs_status() && matches!(asked.tos & ECN_CE, 1 | 2);
     let dscp = Some(asked.tos >> 2).filter(|&dscp| dscp <= policy.limits.max_dscp).unwrap_or(0);
     let mut params = TestParams {

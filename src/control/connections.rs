@@ -114,8 +114,8 @@ impl Connections {
     /// `charge` gets the time, the payer, and the bytes that it has not been charged yet.
     pub fn remove(&mut self, id: ConnectionId, charge: impl FnOnce(Moment, Payer, u64)) {
         let Some(mut connection) = self.running.remove(&id) else { return };
-        let conclusion = connection.journal.conclusion().copied();
-        let ended = conclusion.map_or(connection.counted_at, |conclusion| conclusion.ended);
+        let conclusion = connection.journal.conclusion().cloned();
+        let ended = conclusion.as_ref().map_or(connection.counted_at, |conclusion| conclusion.ended);
         charge(ended, connection.payer, connection.count(ended, &mut self.traffic));
         let incidents = conclusion.map(|conclusion| conclusion.incidents).unwrap_or_default();
         let traffic = &mut self.traffic[connection.direction as usize];

@@ -10,7 +10,7 @@ use crate::capacity::search::{RateControl, Steering};
 use crate::capacity::sender::{LEAD_IN, LoadSender};
 use crate::mbm::{self, plan::Spec};
 use crate::session::Session;
-use crate::session::journal::Journal;
+use crate::session::journal::{Journal, Trace};
 use crate::session::params::{Algorithm, Terms, TestParams, Workload};
 use crate::session::rate_table::MtuOptions;
 use crate::session::shaper::Shaper;
@@ -28,6 +28,18 @@ pub struct Grant {
     pub key_id: Option<u8>,
     pub journal: Arc<Journal>,
     pub session: Box<dyn Session>,
+}
+
+impl Grant {
+    /// Has a session that receives an RFC 9097 load, and has not yet run, trace its packets.
+    #[allow(dead_code)]
+    pub fn trace_to(&mut self, now: Moment, trace: Arc<Trace>) {
+        if !self.terms.sends_load() && !matches!(self.terms.params.workload, Workload::Mbm(_)) {
+            let control = RateControl::new(now, &self.terms);
+            let receiver = LoadReceiver::new(now, self.terms.clone(), Some(control), self.journal.clone());
+            self.session = Box::new(receiver.with_trace(Some(trace), self.membership.index));
+        }
+    }
 }
 
 pub(super) fn decide(
@@ -102,7 +114,7 @@ pub(super) fn decide(
         clock,
         extensions,
     };
-    let journal = Journal::new(&params, sends_load && mbm.is_none());
+    let journal = Journal::growing(&params, sends_load && mbm.is_none());
     let session: Box<dyn Session> = if let Some(spec) = mbm {
         mbm::session(now + LEAD_IN, spec, &terms, membership.ident, journal.clone())
             .ok_or(Refusal::NotOperator)?

@@ -28,8 +28,7 @@ fn loopback_rate() -> Result<Rate> {
     config.policy.limits.fixed_rates_for_all = true;
     let mut server = Server::start(config, || Ok(Capabilities::Keep))?;
     let mut client = Client::start(&settings)?;
-    let hosts =
-        server.addresses().into_iter().map(|address| Host { name: "loopback".to_owned(), address }).collect();
+    let hosts = server.addresses().into_iter().map(|address| Host::at("loopback", address)).collect();
     let params = TestParams { duration_s: 2, sub_interval_ms: 500, ..TestParams::default() };
     let order =
         Order { rate: Some(Rate::MAX), ..Order::new(hosts, Proposal { params, ..Proposal::default() }) };

@@ -131,7 +131,7 @@ impl Session for Acker {
                 return Err(Reject::Replay);
             }
             self.lifecycle.journal.record_evidence(evidence);
-            self.lifecycle.peer_stopped();
+            self.lifecycle.peer_stopped(datagram.arrived);
         }
         self.lifecycle.heard(datagram.arrived);
         Ok(Wake::Now)

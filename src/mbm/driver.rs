@@ -161,7 +161,7 @@ impl Session for Driver {
         self.flight.acknowledge(ack, rtt);
         self.evidence.rtt_max = self.evidence.rtt_max.max(self.flight.rtt);
         if ack.stop {
-            self.lifecycle.peer_stopped();
+            self.lifecycle.peer_stopped(now);
         } else if let Some(finding) = self.judge(now) {
             self.finish(now, finding);
             self.lifecycle.stop(now, Ending::Completed);

@@ -35,7 +35,7 @@ const COLUMNS: [&str; 24] = [
 ];
 
 /// A spreadsheet would run a cell that begins like a formula.
-fn as_text(text: &str) -> String {
+pub fn as_text(text: &str) -> String {
     let risky = text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
     if risky { format!("'{text}") } else { text.to_owned() }
 }

@@ -2,15 +2,18 @@
 
 use serde_json::{Value, json};
 
-use super::tr181::{self, delay, joined};
+pub use super::tr181::joined;
+use super::tr181::{self, delay};
 use super::{LINE_FRAMING, mbps, rounded, timestamp};
 use crate::result::analysis::Analysis;
 use crate::result::measurement::{FlowRecord, Interval, Measurement};
 use crate::result::verify::Qualification;
 use crate::result::{Phase, Report};
+use crate::session::ending::Ending;
 use crate::session::journal::SENDER_SLICE;
 use crate::session::params::{DURATION_S, SUB_INTERVAL_MS, Workload};
-use crate::units::{MILLI, Rate};
+use crate::session::records::SendWait;
+use crate::units::{MICRO, MILLI, Rate, millis};
 
 pub const MAX_FLOWS: usize = 4096;
 
@@ -35,11 +38,14 @@ pub fn error_status(report: &Report) -> (u8, [String; 2]) {
     // Each pair of codes is "seen here" and "seen by the server". The receiver of the load is the remote
     // end for Status PDUs, and the local one for ECN.
     let receives = u8::from(report.direction == crate::session::params::Direction::Downstream);
+    let flows = report.main().map_or(&[][..], |phase| phase.measurement.flows());
+    let one_fell_silent = flows.iter().any(|flow| flow.ending() == Some(Ending::PeerSilent));
     let warnings = [
-        (incidents.went_quiet, 4, "Traffic from the server stopped for a while"),
+        (incidents.went_quiet || one_fell_silent, 4, "Traffic from the server stopped for a while"),
         (incidents.peer_went_quiet, 5, "Traffic to the server stopped for a while"),
         (incidents.ecn_bleached, 8 - receives, "The path cleared the ECN marks"),
         (incidents.status_lost > 0, 2 + receives, "Status PDUs were lost"),
+        (report.flow_unanswered, 1, "A server did not answer, and the test ran without it"),
     ];
     let warning = warnings.into_iter().find(|(applies, ..)| *applies);
     warning.map_or_else(Default::default, |(_, code, message)| {
@@ -71,6 +77,20 @@ pub fn render(report: &Report, detail: Detail) -> Value {
     joined([document, errors, if detail.our_keys { our_keys(report) } else { Value::Null }])
 }
 
+/// In milliseconds, under `names` for the mean, the maximum and the source. Null without send stamps.
+pub fn send_wait(wait: &SendWait, names: [&str; 3]) -> Value {
+    let [mean, max, source] = names;
+    if wait.waits.is_empty() {
+        return Value::Null;
+    }
+    json!({mean: rounded(millis(wait.waits.mean()), 3), max: rounded(millis(wait.waits.max()), 3), source: wait.source()})
+}
+
+/// How many payloads the receiver checked.
+pub fn checksums(sampled: bool) -> &'static str {
+    if sampled { "sampled" } else { "all" }
+}
+
 fn our_keys(report: &Report) -> Value {
     let verdict = report.verdict();
     let order = &report.order;
@@ -80,13 +100,18 @@ fn our_keys(report: &Report) -> Value {
         .map(|phase| phase.measurement.params())
         .filter(|params| matches!(params.workload, Workload::Search { .. }));
     let criteria = &order.method.criteria;
+    let max = main.and_then(|phase| phase.analysis.whole.as_ref()).map(|whole| whole.max);
+    let resolution = |coarse: bool| delay(if coarse { MILLI } else { MICRO });
     json!({
         "Diagnostics": {
             "Datapath": report.datapath.carrier.to_string(),
             "XdpMode": report.datapath.xdp_mode.map(|mode| mode.to_string()),
             "DatapathFallback": report.datapath.fallback,
             "Timestamps": report.stamp_source().to_string(),
+            "PayloadChecksums": checksums(report.datapath.sampled_checksums),
             "LimitedBy": verdict.as_ref().map(|verdict| <&str>::from(verdict.limit)),
+            "Cause": verdict.as_ref().map(|verdict| <&str>::from(verdict.cause)),
+            "SustainedRate": verdict.as_ref().and_then(|verdict| verdict.sustained).map(mbps),
             "Explanation": verdict.as_ref().map(|verdict| &verdict.explanation),
             "Advice": verdict.as_ref().map(|verdict| verdict.advice),
             "Search": search.map(|params| params.algorithm.to_string()),
@@ -94,6 +119,8 @@ fn our_keys(report: &Report) -> Value {
             "Unsent": incidents.unsent,
             "Stalls": incidents.stalls,
             "StatusLost": incidents.status_lost,
+            "UnassignedDrops": incidents.unassigned_drops,
+            "SendWait": send_wait(&incidents.send_wait, ["Mean", "Max", "Source"]),
         },
         "Context": {
             "Direction": report.direction.to_string(),
@@ -105,6 +132,12 @@ fn our_keys(report: &Report) -> Value {
                 "MaxRTTVariation": criteria.max_delay.map(delay),
                 "MaxReorderedRatio": criteria.max_reordering,
             },
+            "HopLimit": report.hop_limit,
+            "MeanPacketSize": max.map(|max| max.mean_packet()),
+            "PacketSizeLimit": incidents.packet_limit,
+            "DSCPArrived": incidents.dscp_arrived,
+            "PDVResolution": max.map(|max| resolution(max.precision.coarse_delay)),
+            "RTTResolution": max.map(|max| resolution(max.precision.coarse_round_trip)),
             "Circumstances": report.notes,
             "Note": order.note,
         },
@@ -147,6 +180,7 @@ fn phase(report: &Report, phase: &Phase) -> Value {
     let whole = phase.analysis.whole.as_ref();
     let details = json!({
         "QualifiedMax": whole.and_then(|whole| whole.qualified_max.as_ref()).map(maximum),
+        "Modes": phase.analysis.modes.iter().map(|mode| maximum(&mode.max)).collect::<Vec<_>>(),
         "FixedRate": measurement.fixed_rate().map(mbps),
         "Qualified": phase.qualification.map(|outcome| outcome == Qualification::Passed),
         "Qualification": phase.qualification.map(Qualification::describe),

@@ -7,8 +7,7 @@ use crate::result::verdict::Limit;
 use crate::result::verify::Qualification;
 use crate::result::{Phase, PhaseKind, Report};
 use crate::session::params::Direction;
-use crate::session::tally::Spread;
-use crate::units::{millis, seconds};
+use crate::units::{Nanos, millis, seconds};
 
 const WIDTH: usize = 79;
 /// More flows than this are listed only in JSON.
@@ -48,7 +47,7 @@ pub fn phase_heading(kind: PhaseKind, measurement: &Measurement) -> String {
     format!(
         "{} {what}: {} s, {flows}\n{:>7} {:>10} {:>8} {:>7} {:>6} {:>18} {:>16}",
         title(params.direction),
-        params.duration_s,
+        seconds(params.measured_time()),
         "Time s",
         "Mbps",
         "Loss %",
@@ -59,20 +58,24 @@ pub fn phase_heading(kind: PhaseKind, measurement: &Measurement) -> String {
     )
 }
 
-/// Microseconds show while they matter.
-fn short_millis(span: u64) -> String {
-    let decimals = if millis(span) < 10.0 { 3 } else { 1 };
-    format!("{:.decimals$}", millis(span))
+/// Microseconds show while they matter, if they were measured.
+fn short_millis(span: Nanos, coarse: bool) -> String {
+    match (coarse, millis(span)) {
+        (true, ..1.0) => "<1".to_owned(),
+        (true, whole) => format!("{whole:.0}"),
+        (false, short @ ..10.0) => format!("{short:.3}"),
+        (false, long) => format!("{long:.1}"),
+    }
 }
 
-fn mean_and_max(spread: &Spread) -> String {
-    format!("{} / {}", short_millis(spread.mean()), short_millis(spread.max()))
+fn round_trips(interval: &Interval) -> [String; 2] {
+    <[Nanos; 2]>::from(interval.round_trips())
+        .map(|span| short_millis(span, interval.precision.coarse_round_trip))
 }
 
 pub fn interval_line(interval: &Interval) -> String {
     let time = seconds(interval.since_start);
     let tally = &interval.tally;
-    let (least, most) = interval.round_trips();
     if interval.impossible {
         return format!("{time:>7.1} {:>10}", "invalid");
     }
@@ -82,8 +85,10 @@ pub fn interval_line(interval: &Interval) -> String {
         100.0 * tally.loss_ratio(),
         tally.reordered,
         tally.duplicated,
-        mean_and_max(&tally.delay),
-        format!("{} / {}", short_millis(least), short_millis(most)),
+        [tally.delay.mean(), tally.delay.max()]
+            .map(|span| short_millis(span, interval.precision.coarse_delay))
+            .join(" / "),
+        round_trips(interval).join(" / "),
     );
     line + if interval.host_limited() { "*" } else { "" }
 }
@@ -91,14 +96,14 @@ pub fn interval_line(interval: &Interval) -> String {
 /// The cells of a phase in RFC 9097's table 2.
 pub fn phase_cells(phase: &Phase) -> Option<[String; 7]> {
     let max = phase.analysis.whole.as_ref()?.max;
-    let (least, most) = max.round_trips();
+    let [least, most] = round_trips(&max);
     Some([
         phase.kind.to_string(),
         max.flows.to_string(),
         format!("{:.2}", max.rate.as_mbps()),
         format!("{:.4}", max.tally.loss_ratio()),
-        short_millis(least),
-        short_millis(most),
+        least,
+        most,
         phase.qualification.map(Qualification::describe).unwrap_or_default(),
     ])
 }
@@ -155,6 +160,14 @@ pub fn remarks(report: &Report) -> Vec<String> {
     if let Some(peak) = measurement.sender_rates().into_iter().max() {
         remarks.push(format!("The Sender Bit Rate peaked at {peak} (per 50 ms)."));
     }
+    let wait = measurement.incidents().send_wait;
+    if !wait.waits.is_empty() {
+        let [mean, most] = [wait.waits.mean(), wait.waits.max()].map(|span| short_millis(span, false));
+        remarks.push(format!(
+            "Packets waited {mean} ms in this host before leaving, and at most {most} ms ({} stamps).",
+            wait.source()
+        ));
+    }
     if report.order.method.preamble > 0 {
         remarks.push(format!(
             "The first {} were a preamble, and do not count.",
@@ -162,10 +175,8 @@ pub fn remarks(report: &Report) -> Vec<String> {
         ));
     }
     if intervals.iter().any(Interval::host_limited) {
-        remarks.push(
-            "In sub-intervals marked *, a host dropped packets or sent too few. That is not counted as loss."
-                .to_owned(),
-        );
+        remarks
+            .push("In sub-intervals marked *, a host dropped packets or could not send them all.".to_owned());
     }
     remarks.extend(report.notes.iter().cloned());
     remarks
@@ -191,7 +202,17 @@ pub fn context(report: &Report) -> Vec<(&'static str, String)> {
         .key
         .as_ref()
         .map_or("no key".to_owned(), |key| format!("key {}, mode {}", key.id, order.proposal.mode as u8));
-    let packet = measurement.first().options.usual_packet();
+    let max = report.main().and_then(|phase| phase.analysis.whole.as_ref()).map(|whole| whole.max);
+    let dscp = params.tos >> 2;
+    let mut packets = Vec::from_iter(max.map(|max| format!("{} bytes on average", max.mean_packet())));
+    packets.push(if params.random_payload { "random payload" } else { "zeroes" }.to_owned());
+    packets.push(match measurement.incidents().dscp_arrived {
+        Some(arrived) if arrived != dscp => format!("DSCP {dscp} sent and {arrived} arrived"),
+        Some(_) => format!("DSCP {dscp}"),
+        None => format!("DSCP {dscp} sent"),
+    });
+    packets.extend(report.hop_limit.map(|limit| format!("hop limit {limit} from this host")));
+    let sampled = if report.datapath.sampled_checksums { ", sampled checksums" } else { "" };
     let mut context = vec![
         ("Began", timestamp(measurement.began())),
         ("Between", format!("{} and {}", measurement.first().local.ip(), servers.join(", "))),
@@ -199,14 +220,14 @@ pub fn context(report: &Report) -> Vec<(&'static str, String)> {
         (
             "Method",
             format!(
-                "dt {} ms, feedback {} ms, Tmax {} ms, {packet} bytes, DSCP {}",
+                "dt {} ms, feedback {} ms, Tmax {} ms",
                 params.sub_interval_ms,
                 params.trial_ms,
                 order.tmax_ms(),
-                params.tos >> 2
             ),
         ),
-        ("Data path", format!("{}, {} timestamps", report.datapath.carrier, report.stamp_source())),
+        ("Packets", packets.join(", ")),
+        ("Data path", format!("{}, {} timestamps{sampled}", report.datapath.carrier, report.stamp_source())),
         ("Valid", if report.is_valid() { "yes" } else { "no" }.to_owned()),
     ];
     context.extend(order.note.clone().map(|note| ("Note", note)));

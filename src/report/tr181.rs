@@ -11,7 +11,7 @@ use crate::session::params::{Direction, Workload};
 use crate::session::rate_table::Row;
 use crate::session::shaper::{ASSUMED_OVERHEAD, MIN_PAYLOAD};
 use crate::session::tally::{Spread, Tally};
-use crate::units::{MILLI, Nanos, Rate, ratio, seconds};
+use crate::units::{MILLI, Nanos, Rate, SECOND, ratio, seconds};
 
 const TIMEOUT_MS: Nanos = QUIET_AFTER / MILLI;
 const TMAX_RTT_MS: Nanos = GIVE_UP_AFTER / MILLI;
@@ -21,8 +21,8 @@ pub fn delay(span: Nanos) -> f64 {
     rounded(seconds(span), 6)
 }
 
-fn one_way_delay(interval: &Interval, variation: Nanos) -> f64 {
-    rounded(interval.minima.one_way.unwrap_or(0) as f64 / 1e9 + seconds(variation), 6)
+fn one_way_delay(delay: Option<i64>) -> f64 {
+    rounded(delay.unwrap_or(0) as f64 / 1e9, 6)
 }
 
 /// The members of all `parts`, in order.
@@ -141,7 +141,7 @@ pub fn incremental(interval: &Interval) -> Value {
     let rates = json!({
         "IPLayerCapacity": mbps(interval.rate),
         "InterfaceEthMbps": interface(interval.interface_rate),
-        "MinOnewayDelay": one_way_delay(interval, interval.tally.delay.min()),
+        "MinOnewayDelay": one_way_delay(interval.least_one_way),
     });
     joined([when, transfer(&interval.tally, ""), rates])
 }
@@ -150,7 +150,7 @@ fn summary((index, mode): (usize, &Mode)) -> Value {
     let rates = json!({
         "IPLayerCapacitySummary": mbps(mode.mean_rate),
         "InterfaceEthMbps": interface(mode.mean_interface_rate),
-        "MinOnewayDelaySummary": one_way_delay(&mode.last, 0),
+        "MinOnewayDelaySummary": one_way_delay(mode.last.minima.one_way),
         "MinRTTSummary": delay(mode.last.minima.round_trip.unwrap_or(0)),
     });
     joined([
@@ -170,7 +170,7 @@ fn at_max((index, mode): (usize, &Mode)) -> Value {
         "MaxETHCapacityNoFCS": no_fcs,
         "MaxETHCapacityWithFCS": with_fcs,
         "MaxETHCapacityWithFCSVLAN": with_vlan,
-        "MinOnewayDelayAtMax": one_way_delay(max, max.tally.delay.min()),
+        "MinOnewayDelayAtMax": one_way_delay(max.least_one_way),
     });
     joined([when, transfer(&max.tally, "AtMax"), rates])
 }
@@ -178,14 +178,15 @@ fn at_max((index, mode): (usize, &Mode)) -> Value {
 pub fn output(report: &Report, phase: &Phase, with_intervals: bool) -> Value {
     let measurement = &phase.measurement;
     let analysis = &phase.analysis;
+    let measured = measurement.params().measured_time();
     let mut output = json!({
         "BOMTime": timestamp(measurement.began()),
         "TmaxUsed": report.order.tmax_ms(),
-        "TestInterval": measurement.params().duration_s,
+        "TestInterval": if measured.is_multiple_of(SECOND) { json!(measured / SECOND) } else { json!(seconds(measured)) },
         "TmaxRTTUsed": TMAX_RTT_MS,
         "TimestampResolutionUsed": 1,
     });
-    let modes = || analysis.modes.iter().enumerate();
+    let modes = || analysis.stated_modes().iter().enumerate();
     if let Some(first) = modes().next() {
         if with_intervals {
             output["IncrementalResult"] = analysis.intervals.iter().map(incremental).collect();

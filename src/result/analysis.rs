@@ -1,5 +1,7 @@
 //! The metrics of RFC 9097 sections 5 and 6, from a measurement's sub-intervals.
 
+use std::ops::Range;
+
 use super::measurement::{Interval, Measurement};
 use crate::session::tally::Tally;
 use crate::units::{Nanos, Rate, ratio};
@@ -21,7 +23,8 @@ impl Default for Criteria {
 
 impl Criteria {
     pub fn are_met(&self, tally: &Tally) -> bool {
-        tally.loss_ratio() <= self.max_loss
+        tally.datagrams > 0
+            && tally.loss_ratio() <= self.max_loss
             && self.max_delay.is_none_or(|max| tally.rtt.max() <= max)
             && self.max_reordering.is_none_or(|max| ratio(tally.reordered, tally.sent()) <= max)
     }
@@ -70,6 +73,18 @@ impl Mode {
         let candidates = || intervals.iter().rev().copied();
         let mut total = Tally::default();
         intervals.iter().for_each(|interval| total.merge(&interval.tally));
+        // As in OB-UDPST, each sub-interval's mean has the same weight.
+        let delays =
+            || intervals.iter().map(|interval| interval.tally.delay).filter(|delay| !delay.is_empty());
+        let mean_delay = delays().map(|delay| delay.mean()).sum::<Nanos>() / delays().count().max(1) as u64;
+        total.delay = total.delay.with_mean(mean_delay);
+        let precision = intervals.first()?.precision;
+        if precision.coarse_delay {
+            total.delay = total.delay.coarse();
+        }
+        if precision.coarse_round_trip {
+            total.rtt = total.rtt.coarse();
+        }
         Some(Self {
             first: *intervals.first()?,
             last: *intervals.last()?,
@@ -99,6 +114,8 @@ pub struct Analysis {
     pub whole: Option<Mode>,
     /// Two where the link has two modes, else `whole` alone.
     pub modes: Vec<Mode>,
+    /// The modes were found in the data, not asked for.
+    modes_detected: bool,
 }
 
 impl Analysis {
@@ -116,9 +133,15 @@ impl Analysis {
         Self {
             whole: Mode::new(&intervals, method),
             modes,
+            modes_detected: method.split == Split::Detect,
             impossible_intervals: impossible.len(),
             intervals,
         }
+    }
+
+    /// The modes that the user asked for, or else the whole.
+    pub fn stated_modes(&self) -> &[Mode] {
+        if self.modes_detected { self.whole.as_slice() } else { &self.modes }
     }
 
     pub fn max_rate(&self) -> Option<Rate> {
@@ -126,10 +149,9 @@ impl Analysis {
     }
 }
 
-/// Whether the last three of the first `count` sub-intervals agree within 1%, on a path that was full.
-pub fn has_settled(measurement: &Measurement, count: usize) -> bool {
-    let last: Vec<Interval> =
-        (count.saturating_sub(3)..count).filter_map(|index| measurement.interval(index)).collect();
+/// Whether the last three of these sub-intervals agree within 1%, on a path that seemed full.
+pub fn has_settled(measurement: &Measurement, indexes: Range<usize>) -> bool {
+    let last: Vec<Interval> = indexes.rev().take(3).filter_map(|index| measurement.interval(index)).collect();
     let top = last.iter().map(|interval| interval.rate).max().unwrap_or_default();
     last.len() == 3
         && last.iter().all(|interval| interval.rate > top.scaled(0.99))
@@ -152,11 +174,12 @@ fn detect_split(intervals: &[Interval]) -> Option<usize> {
     // The sub-interval in which the speed changed belongs to neither level, and must not top the second.
     (high_end..=high_end + 1).find(|&at| {
         let Some((first, second)) = rates.split_at_checked(at) else { return false };
-        let path_bound =
-            intervals[at..].iter().all(|each| !each.host_limited() && each.flows == intervals[0].flows);
-        second.len() >= 2
-            && near_peak(first) >= 2
-            && near_peak(second) >= 2
+        let path_bound = intervals[at..]
+            .iter()
+            .all(|each| each.is_congested() && !each.host_limited() && each.flows == intervals[0].flows);
+        // A dip is no mode: the second level must last, and be level.
+        near_peak(first) >= 2
+            && near_peak(second) >= 3.max(2 * second.len() / 3)
             && peak(second) > 0.0
             && path_bound
     })

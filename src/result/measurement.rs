@@ -1,4 +1,4 @@
-//! One run of a test, over all of its flows.
+//! One phase of a test, over all of its flows.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -8,8 +8,15 @@ use crate::session::journal::Journal;
 use crate::session::params::{Terms, TestParams};
 use crate::session::rate_table::MtuOptions;
 use crate::session::records::{Incidents, Minima, SubInterval};
-use crate::session::tally::Tally;
+use crate::session::tally::{Tally, coarse};
 use crate::units::{MILLI, Moment, Nanos, Rate, WallClock, WallTime, ratio};
+
+/// Which figures are known only to the millisecond.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Precision {
+    pub coarse_delay: bool,
+    pub coarse_round_trip: bool,
+}
 
 #[derive(Clone, Debug)]
 pub struct FlowRecord {
@@ -22,6 +29,10 @@ pub struct FlowRecord {
     pub remote: SocketAddr,
     pub journal: Arc<Journal>,
     pub ip_overhead: u32,
+    /// Its server's place among the order's hosts.
+    pub host: usize,
+    /// This end sent the load.
+    pub sent_here: bool,
     clock: WallClock,
     began: Moment,
 }
@@ -35,7 +46,29 @@ impl FlowRecord {
         journal: Arc<Journal>,
     ) -> Self {
         let Terms { params, options, extensions, ip_overhead, clock, .. } = *terms;
-        Self { params, options, extensions, local, remote, journal, ip_overhead, clock, began }
+        Self {
+            params,
+            options,
+            extensions,
+            local,
+            remote,
+            journal,
+            ip_overhead,
+            host: 0,
+            sent_here: terms.sends_load(),
+            clock,
+            began,
+        }
+    }
+
+    pub fn of_host(self, host: usize) -> Self {
+        Self { host, ..self }
+    }
+
+    /// Standard PDUs carry delays, and the time that a sender took to answer, in whole milliseconds.
+    pub fn precision(&self) -> Precision {
+        let coarse_delay = self.sent_here && !self.params.detailed;
+        Precision { coarse_delay, coarse_round_trip: coarse_delay || !self.extensions }
     }
 
     /// `None` while it runs.
@@ -49,7 +82,7 @@ impl FlowRecord {
     }
 }
 
-/// A sub-interval, summed over the flows that reported it.
+/// A sub-interval of the test's time line, summed over the flows that reported it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Interval {
     /// From 1.
@@ -62,7 +95,14 @@ pub struct Interval {
     pub packets_per_second: f64,
     pub tally: Tally,
     pub minima: Minima,
+    /// The extremes over all flows, each from its own floor.
+    pub round_trip_range: Option<(Nanos, Nanos)>,
+    pub least_one_way: Option<i64>,
+    pub precision: Precision,
     pub sender_short: bool,
+    pub port_full: bool,
+    pub port_drops: bool,
+    /// Every flow was.
     pub at_ceiling: bool,
     pub impossible: bool,
     /// All traffic on the watched interface, at the Ethernet layer.
@@ -72,6 +112,25 @@ pub struct Interval {
 impl Interval {
     fn add(&mut self, flow: &FlowRecord, part: &SubInterval) {
         let least = |ours: Option<i64>, theirs: Option<i64>| ours.into_iter().chain(theirs).min();
+        let precision = flow.precision();
+        let mut part = *part;
+        if precision.coarse_delay {
+            part.tally.delay = part.tally.delay.coarse();
+        }
+        if precision.coarse_round_trip {
+            part.tally.rtt = part.tally.rtt.coarse();
+            part.minima.round_trip = part.minima.round_trip.map(coarse);
+        }
+        self.precision.coarse_delay |= precision.coarse_delay;
+        self.precision.coarse_round_trip |= precision.coarse_round_trip;
+        if let Some(floor) = part.minima.round_trip.filter(|_| !part.tally.rtt.is_empty()) {
+            let (least, most) = self.round_trip_range.unwrap_or((Nanos::MAX, 0));
+            self.round_trip_range =
+                Some((least.min(floor + part.tally.rtt.min()), most.max(floor + part.tally.rtt.max())));
+        }
+        let one_way = part.minima.one_way.map(|floor| floor.saturating_add_unsigned(part.tally.delay.min()));
+        self.least_one_way = least(self.least_one_way, one_way);
+        self.at_ceiling = part.at_ceiling && (self.at_ceiling || self.flows == 0);
         self.ended = self.ended.max(flow.clock.at(part.ended));
         self.flows += 1;
         self.rate.0 += part.rate(flow.ip_overhead).0;
@@ -80,7 +139,8 @@ impl Interval {
         self.minima.one_way = least(self.minima.one_way, part.minima.one_way);
         self.minima.round_trip = self.minima.round_trip.into_iter().chain(part.minima.round_trip).min();
         self.sender_short |= part.sender_short;
-        self.at_ceiling |= part.at_ceiling;
+        self.port_full |= part.port_full;
+        self.port_drops |= part.port_drops;
         self.impossible |= part.impossible;
     }
 
@@ -92,28 +152,29 @@ impl Interval {
     /// The least and the greatest round-trip time.
     pub fn round_trips(&self) -> (Nanos, Nanos) {
         let floor = self.minima.round_trip.unwrap_or(0);
-        (floor + self.tally.rtt.min(), floor + self.tally.rtt.max())
+        self.round_trip_range.unwrap_or((floor, floor))
     }
 
-    /// Further above the minimum than the delay on any idle path.
+    /// In IP bytes.
+    pub fn mean_packet(&self) -> u32 {
+        (self.rate.0 as f64 / 8.0 / self.packets_per_second.max(f64::MIN_POSITIVE)).round() as u32
+    }
+
     const LEAST_QUEUE: Nanos = 2 * MILLI;
 
-    pub fn has_queue(&self) -> bool {
-        self.tally.delay.mean() >= Self::LEAST_QUEUE
-    }
-
-    /// Whether the queue never emptied.
-    pub fn has_standing_queue(&self) -> bool {
-        self.tally.delay.min() >= Self::LEAST_QUEUE
-    }
-
+    /// A hint that the path may be full. The verdict asks for more.
     pub fn is_congested(&self) -> bool {
-        self.has_queue() || self.tally.loss_ratio() > 0.0005 || self.tally.ce_marks > 0
+        self.tally.delay.mean() >= Self::LEAST_QUEUE
+            || self.tally.loss_ratio() > 0.0005
+            || self.tally.ce_marks > 0
     }
 
     /// Whether a host, not the path, lost or withheld a noticeable part of it.
     pub fn host_limited(&self) -> bool {
-        self.sender_short || ratio(self.tally.host_drops, self.tally.sent()) > 0.002
+        self.sender_short
+            || self.port_full
+            || self.port_drops
+            || ratio(self.tally.host_drops, self.tally.sent()) > 0.002
     }
 }
 
@@ -123,17 +184,24 @@ pub struct Measurement {
     flows: Vec<FlowRecord>,
     /// What the flows call their test on the wire.
     pub ident: u16,
+    /// The test has other flows, which ran beside these.
+    pub is_partial: bool,
     /// By sub-interval.
     pub interface_rates: Vec<Option<Rate>>,
 }
 
 impl Measurement {
     pub fn new(flows: Vec<FlowRecord>) -> Option<Self> {
-        (!flows.is_empty()).then_some(Self { flows, ident: 0, interface_rates: Vec::new() })
+        (!flows.is_empty()).then_some(Self {
+            flows,
+            ident: 0,
+            is_partial: false,
+            interface_rates: Vec::new(),
+        })
     }
 
     pub fn of_flow(flow: FlowRecord) -> Self {
-        Self { flows: vec![flow], ident: 0, interface_rates: Vec::new() }
+        Self { flows: vec![flow], ident: 0, is_partial: false, interface_rates: Vec::new() }
     }
 
     pub fn flows(&self) -> &[FlowRecord] {
@@ -197,15 +265,19 @@ impl Measurement {
     }
 
     pub fn incidents(&self) -> Incidents {
-        let all = self.flows.iter().filter_map(|flow| flow.journal.conclusion());
-        all.map(|conclusion| conclusion.incidents).fold(Incidents::default(), |sum, each| Incidents {
-            unsent: sum.unsent + each.unsent,
-            stalls: sum.stalls + each.stalls,
-            status_lost: sum.status_lost + each.status_lost,
-            went_quiet: sum.went_quiet || each.went_quiet,
-            peer_went_quiet: sum.peer_went_quiet || each.peer_went_quiet,
-            ecn_bleached: sum.ecn_bleached || each.ecn_bleached,
-        })
+        let mut sum = Incidents::default();
+        for conclusion in self.flows.iter().filter_map(|flow| flow.journal.conclusion()) {
+            sum.merge(&conclusion.incidents, self.params().tos >> 2);
+        }
+        sum
+    }
+
+    /// The usual packet size, if we received, and only smaller packets arrived.
+    pub fn size_never_seen(&self) -> Option<u32> {
+        let incidents = self.incidents();
+        let usual = self.first().options.usual_packet();
+        (!self.first().sent_here && incidents.packet_limit.is_none() && incidents.largest_arrived < usual)
+            .then_some(usual)
     }
 
     pub fn surviving_flows(&self) -> usize {

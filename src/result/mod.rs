@@ -1,9 +1,11 @@
 //! What the measurements mean: sums over flows, maxima, verification and the verdict.
 
 pub mod analysis;
+mod circumstances;
 pub mod measurement;
 mod order;
 mod outcome;
+pub mod phases;
 pub mod problem;
 pub mod verdict;
 pub mod verify;

@@ -11,6 +11,14 @@ use crate::units::{MILLI, Nanos, Rate};
 pub struct Host {
     pub name: String,
     pub address: SocketAddr,
+    /// The name's further addresses, to be tried if that one fails.
+    pub others: Vec<SocketAddr>,
+}
+
+impl Host {
+    pub fn at(name: &str, address: SocketAddr) -> Self {
+        Self { name: name.to_owned(), address, others: Vec::new() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::Display)]

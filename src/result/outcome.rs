@@ -1,6 +1,7 @@
 //! All that came of a test: its phases, its problem if it had one, and what was unusual.
 
 use super::analysis::Analysis;
+use super::circumstances;
 use super::measurement::Measurement;
 use super::order::Order;
 use super::problem::Problem;
@@ -36,6 +37,10 @@ pub struct Report {
     pub datapath: Summary,
     /// Of the packets that reached us.
     pub stamps: Option<StampSource>,
+    /// Of the packets that we sent.
+    pub hop_limit: Option<u8>,
+    /// A server left some flow's handshake unanswered.
+    pub flow_unanswered: bool,
     /// Unusual circumstances.
     pub notes: Vec<String>,
 }
@@ -49,12 +54,13 @@ impl Report {
             problem: None,
             datapath,
             stamps: None,
+            hop_limit: None,
+            flow_unanswered: false,
             notes: Vec::new(),
         }
     }
 
-    /// For a test that failed before there was a data path.
-    pub fn unstarted(order: Order, direction: Direction, problem: Problem) -> Self {
+    pub fn without_datapath(order: Order, direction: Direction) -> Self {
         let datapath = Summary {
             carrier: Carrier::Socket,
             stamps: StampSource::User,
@@ -62,7 +68,12 @@ impl Report {
             fallback: None,
             sampled_checksums: false,
         };
-        Self { problem: Some(problem), ..Self::new(order, direction, datapath) }
+        Self::new(order, direction, datapath)
+    }
+
+    /// For a test that failed before there was a data path.
+    pub fn unstarted(order: Order, direction: Direction, problem: Problem) -> Self {
+        Self { problem: Some(problem), ..Self::without_datapath(order, direction) }
     }
 
     /// The search, or the fixed rate that was asked for.
@@ -93,7 +104,7 @@ impl Report {
     /// Notes a fixed rate that differs noticeably from the one that we asked for.
     pub fn note_rate_change(&mut self, measurement: &Measurement, asked: Rate) {
         let granted = measurement.fixed_rate().filter(|granted| granted.0.abs_diff(asked.0) > asked.0 / 200);
-        if let Some(granted) = granted.filter(|_| measurement.flows().len() == self.order.flows) {
+        if let Some(granted) = granted {
             let why = if measurement.first().extensions {
                 "The server limits fixed rates"
             } else {
@@ -111,36 +122,17 @@ impl Report {
         } else if analysis.whole.is_none() {
             self.problem.get_or_insert(Problem::NothingMeasured);
         }
-        if let Some(rate) = self.order.rate {
+        if let Some(rate) = self.order.rate.filter(|_| measurement.flows().len() == self.order.flows) {
             self.note_rate_change(&measurement, rate);
         }
-        let asked = self.order.proposal.params;
-        let granted = *measurement.params();
-        let incidents = measurement.incidents();
-        let notes = [
-            (
-                granted.duration_s < asked.duration_s,
-                format!("The server shortened the test to {} s.", granted.duration_s),
-            ),
-            (
-                granted.tos >> 2 != asked.tos >> 2,
-                format!("The server changed the DSCP to {}.", granted.tos >> 2),
-            ),
-            (granted.ce_thresh == 0 && asked.ce_thresh > 0, "The server did not grant ECN.".to_owned()),
-            (
-                self.order.rate.is_none() && granted.workload != asked.workload,
-                "The server changed the starting rate.".to_owned(),
-            ),
-            (incidents.ecn_bleached, "The path cleared the ECN marks.".to_owned()),
-            (
-                incidents.status_lost > 0,
-                format!("{} Status PDUs were lost on the way back.", incidents.status_lost),
-            ),
-            (
-                incidents.went_quiet || incidents.peer_went_quiet,
-                "Traffic stopped altogether for a while.".to_owned(),
-            ),
-        ];
-        notes.into_iter().filter(|(applies, _)| *applies).for_each(|(_, note)| self.note(note));
+        let broken = measurement.flows().iter().filter(|flow| flow.has_failed() && self.problem.is_none());
+        let mut notes: Vec<String> = broken
+            .map(|flow| format!("A flow to {} broke off; the others carried on.", flow.remote.ip()))
+            .collect();
+        notes.extend(
+            measurement.flows().iter().flat_map(|flow| circumstances::changes(&self.order, &flow.params)),
+        );
+        notes.extend(circumstances::incidents(&measurement));
+        notes.into_iter().for_each(|note| self.note(note));
     }
 }

@@ -3,9 +3,36 @@
 use std::fmt;
 use std::net::SocketAddr;
 
+use super::measurement::Measurement;
 use crate::control::handshake::Failure;
 use crate::session::ending::Ending;
 use crate::wire::setup::SetupRefusal;
+
+/// An ICMP error that a request drew.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Icmp {
+    PortUnreachable,
+    Prohibited,
+    HostUnreachable,
+    NetworkUnreachable,
+    TimeExceeded,
+}
+
+impl Icmp {
+    fn name_and_meaning(self) -> (&'static str, &'static str) {
+        match self {
+            Self::PortUnreachable => {
+                ("port unreachable", "Nothing listens on that port, or a firewall rejects it.")
+            }
+            Self::Prohibited => ("administratively prohibited", "A firewall on the way rejects it."),
+            Self::HostUnreachable => ("host unreachable", "The host is down, or the address is wrong."),
+            Self::NetworkUnreachable => ("network unreachable", "A router on the way has no route to it."),
+            Self::TimeExceeded => {
+                ("time exceeded", "It is further away than --hop-limit, or routes form a loop.")
+            }
+        }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Problem {
@@ -14,11 +41,15 @@ pub enum Problem {
     Handshake {
         failure: Failure,
         server: SocketAddr,
+        /// What came in the place of an answer.
+        icmp: Option<Icmp>,
     },
     /// Too few flows were left.
     BrokeOff {
         ending: Ending,
         server: SocketAddr,
+        /// The usual packet size, if only smaller packets ever arrived.
+        too_large: Option<u32>,
     },
     Interrupted,
     ImpossibleCounters,
@@ -30,6 +61,16 @@ pub enum Problem {
 impl Problem {
     pub fn local(error: impl fmt::Display) -> Self {
         Self::Local(format!("{error:#}"))
+    }
+
+    /// `None` while `needed` flows are left.
+    pub fn breaking_off(measurement: &Measurement, needed: usize) -> Option<Self> {
+        let broken = measurement.flows().iter().find(|flow| flow.has_failed());
+        broken.filter(|_| measurement.surviving_flows() < needed).map(|flow| Self::BrokeOff {
+            ending: flow.ending().unwrap_or(Ending::PeerSilent),
+            server: flow.remote,
+            too_large: measurement.size_never_seen(),
+        })
     }
 
     /// OB-UDPST's `ErrorStatus`, which is also its exit status.
@@ -123,9 +164,20 @@ impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Local(message) => f.write_str(message),
-            Self::Handshake { failure, server } => describe_failure(f, *failure, *server),
-            Self::BrokeOff { ending: Ending::PeerSilent, server } => {
-                write!(f, "Traffic from {} stopped in mid-test.", server.ip())
+            Self::Handshake { failure, server, icmp: Some(icmp) } => {
+                let (name, meaning) = icmp.name_and_meaning();
+                let request = match failure {
+                    Failure::NoActivationResponse => "Activation Request to a test port of",
+                    _ => "Setup Request to",
+                };
+                write!(f, "The {request} {server} drew the ICMP error \"{name}\". {meaning}")
+            }
+            Self::Handshake { failure, server, icmp: None } => describe_failure(f, *failure, *server),
+            Self::BrokeOff { ending: Ending::PeerSilent, server, too_large } => {
+                write!(f, "Traffic from {} stopped in mid-test.", server.ip())?;
+                too_large.map_or(Ok(()), |size| {
+                    write!(f, " No packet of {size} bytes ever arrived, so the path's MTU may be smaller.")
+                })
             }
             Self::BrokeOff { server, .. } => write!(f, "{} stopped the test before its end.", server.ip()),
             Self::Interrupted => f.write_str("The test was interrupted."),

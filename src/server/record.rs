@@ -1,4 +1,4 @@
-//! What the server knows of one running test, and its record when it has ended.
+//! What the server knows of one running connection, and its record when it has ended.
 
 use std::sync::Arc;
 
@@ -11,8 +11,9 @@ use crate::control::admission::ConnectionId;
 use crate::datapath::{Carriage, Carrier, StampSource};
 use crate::mbm::finding::Finding;
 use crate::mbm::plan::Spec;
+use crate::report::json::{checksums, joined, send_wait};
 use crate::report::{mbps, rounded, timestamp};
-use crate::result::analysis::{Analysis, Method};
+use crate::result::analysis::{Analysis, Method, has_settled};
 use crate::result::measurement::{FlowRecord, Measurement};
 use crate::result::verdict::Verdict;
 use crate::session::ending::Ending;
@@ -33,6 +34,7 @@ pub struct Running {
     /// Its id and name.
     key: Option<(u8, Option<String>)>,
     carrier: Carrier,
+    sampled_checksums: bool,
     began: Moment,
 }
 
@@ -55,8 +57,14 @@ impl Running {
             membership,
             key,
             carrier: carriage.carrier,
+            sampled_checksums: carriage.sampled_checksums,
             began,
         }
+    }
+
+    #[allow(dead_code)]
+    pub fn flow(&self) -> &FlowRecord {
+        &self.flow
     }
 
     pub fn request_stop(&self) {
@@ -78,7 +86,7 @@ impl Running {
     }
 
     pub fn view(&self, now: Moment) -> TestView {
-        let latest = self.flow.journal.sub_intervals().flatten().next_back();
+        let latest = self.flow.journal.latest();
         TestView {
             client: self.flow.remote,
             protocol: self.dialect.to_string(),
@@ -91,11 +99,27 @@ impl Running {
         }
     }
 
-    /// Counts and logs the test, and gives its line for the result log. `docs/operations.md` lists the keys.
+    /// Whether it ran to its end, or to where a client that waits for a stable rate would stop it.
+    fn is_whole(&self, measurement: &Measurement, analysis: &Analysis) -> bool {
+        let measured = analysis.whole.as_ref().map_or(0, |whole| whole.last.number);
+        // One flow of several need not be stable when their sum is.
+        let is_stable =
+            |count| if measurement.is_partial { count >= 3 } else { has_settled(measurement, 0..count) };
+        match self.flow.ending() {
+            _ if self.flow.journal.reached_end() => true,
+            Some(Ending::Completed) => measured > 0,
+            Some(Ending::StoppedByPeer) => (measured.saturating_sub(2)..=measured).any(is_stable),
+            _ => false,
+        }
+    }
+
+    /// Counts and logs the connection, and gives its line for the result log. `docs/operations.md` lists the keys.
     pub fn finish(self, stamps: Option<StampSource>, totals: &mut Totals) -> Value {
-        let measurement = Measurement::of_flow(self.flow.clone());
+        let mut measurement = Measurement::of_flow(self.flow.clone());
+        measurement.is_partial = self.membership.count > 1;
         let analysis = Analysis::new(&measurement, &Method::default());
-        let limit = Verdict::new(&measurement, &analysis, Side::Server, false).map(|verdict| verdict.limit);
+        let verdict = Verdict::new(&measurement, &analysis, Side::Server, false);
+        let limit = verdict.as_ref().map(|verdict| verdict.limit);
         let params = &self.flow.params;
         let incidents = measurement.incidents();
         let whole = analysis.whole.as_ref();
@@ -112,7 +136,7 @@ impl Running {
             _ => None,
         };
         let (key_id, key_name) = self.key.clone().unzip();
-        json!({
+        let connection = json!({
             "format_version": FORMAT_VERSION,
             "began": timestamp(measurement.began()),
             "ended": timestamp(measurement.ended()),
@@ -131,14 +155,24 @@ impl Running {
             "sub_interval_ms": params.sub_interval_ms,
             "dscp": params.tos >> 2,
             "datapath": self.carrier.to_string(),
+            "checksums": checksums(self.sampled_checksums),
             "timestamps": stamps.map(<&str>::from),
+        });
+        let result = json!({
             "outcome": outcome,
-            "valid": analysis.impossible_intervals == 0 && self.flow.journal.reached_end(),
+            "valid": analysis.impossible_intervals == 0 && self.is_whole(&measurement, &analysis),
             "limited_by": limit.map(<&str>::from),
+            "cause": verdict.as_ref().map(|verdict| <&str>::from(verdict.cause)),
             "max_mbps": max,
+            "sustained_mbps": verdict.and_then(|verdict| verdict.sustained).map(mbps),
             "qualified_max_mbps": whole.and_then(|whole| whole.qualified_max).map(|max| mbps(max.rate)),
             "loss_ratio": whole.map(|whole| rounded(whole.total.loss_ratio(), 9)),
             "min_rtt_ms": whole.and_then(|whole| whole.last.minima.round_trip).map(|rtt| rounded(millis(rtt), 3)),
+            "loaded_delay_ms": whole.map(|whole| rounded(millis(whole.max.tally.delay.mean()), 3)),
+            "packet_limit": incidents.packet_limit,
+            "dscp_arrived": incidents.dscp_arrived,
+            "send_wait": send_wait(&incidents.send_wait, ["mean_ms", "max_ms", "source"]),
+            "unassigned_drops": incidents.unassigned_drops,
             "host_drops": whole.map_or(0, |whole| whole.total.host_drops),
             "unsent": incidents.unsent,
             "stalls": incidents.stalls,
@@ -148,6 +182,7 @@ impl Running {
                 "test": spec.test.to_string(),
                 "finding": Finding::from_repr(evidence.finding).map(<&str>::from),
             })),
-        })
+        });
+        joined([connection, result])
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::course::Course;
 use super::ending::{Ending, STOP_DELAY};
 use super::journal::Journal;
 use super::params::Terms;
@@ -52,8 +53,11 @@ pub struct Lifecycle {
     last_heard: Moment,
     phase: Phase,
     side: Side,
+    /// When the duration is over.
+    due_at: Moment,
     stop_at: Moment,
     pub incidents: Incidents,
+    pub course: Course,
     pub journal: Arc<Journal>,
 }
 
@@ -62,13 +66,15 @@ impl Lifecycle {
         let side = terms.envelope.side;
         // The stop is the server's to signal. A client ends by itself only if that does not come.
         let grace = if side == Side::Client { STOP_DELAY } else { 0 };
-        let stop_at = now + terms.params.duration() + STOP_DELAY + grace;
+        let due_at = now + terms.params.duration();
         Self {
             last_heard: now,
             phase: Phase::Running,
             side,
-            stop_at,
+            due_at,
+            stop_at: due_at + STOP_DELAY + grace,
             incidents: Incidents::default(),
+            course: Course::default(),
             journal,
         }
     }
@@ -88,10 +94,11 @@ impl Lifecycle {
         now.since(self.last_heard)
     }
 
-    pub fn peer_stopped(&mut self) {
+    /// OB-UDPST stops on time whatever it has reported, so a stop after the duration completes a flow too.
+    pub fn peer_stopped(&mut self, now: Moment) {
         self.journal.mark_stopping();
         self.phase = match self.phase {
-            Phase::Running if self.journal.reached_end() => {
+            Phase::Running if now >= self.due_at || self.journal.reached_end() => {
                 Phase::Closing { ending: Ending::Completed, confirm: true }
             }
             Phase::Running => Phase::Closing { ending: Ending::StoppedByPeer, confirm: true },
@@ -109,13 +116,14 @@ impl Lifecycle {
     }
 
     pub fn step(&mut self, now: Moment) -> Step {
+        self.journal.note_heard(self.last_heard);
         let quiet = self.silence(now) >= QUIET_AFTER;
         if now >= self.stop_at {
             self.stop(now, if quiet { Ending::PeerSilent } else { Ending::Completed });
         } else if self.journal.stop_requested() {
             self.stop(now, Ending::StoppedHere);
         }
-        let gone = self.silence(now) >= GIVE_UP_AFTER;
+        let gone = self.silence(now) >= GIVE_UP_AFTER || self.journal.is_given_up();
         match &mut self.phase {
             Phase::Running if gone => Step::End { ending: Ending::PeerSilent, confirm: false },
             Phase::Running if quiet => {
@@ -145,7 +153,8 @@ impl Lifecycle {
         }
     }
 
-    pub fn conclude(&self, ended: Moment, ending: Ending) {
-        self.journal.conclude(Conclusion { ending, ended, incidents: self.incidents });
+    pub fn conclude(&mut self, ended: Moment, ending: Ending) {
+        let course = std::mem::take(&mut self.course);
+        self.journal.conclude(Conclusion { ending, ended, incidents: self.incidents, course });
     }
 }

@@ -1,5 +1,6 @@
 //! What every data phase shares. Nothing here does I/O or reads a clock: time is an argument.
 
+pub mod course;
 pub mod ending;
 mod interface;
 pub mod journal;
@@ -10,5 +11,8 @@ pub mod records;
 pub mod sequence;
 pub mod shaper;
 pub mod tally;
+pub mod timeline;
+mod tracer;
 
 pub use self::interface::{Datagram, ECN_CE, ECT_0, HostNews, Now, Outlet, Session, Wake};
+pub use self::tracer::Tracer;

@@ -1,4 +1,4 @@
-//! A test's parameters, and their place in the Activation PDU.
+//! The parameters that each connection of a test asks for, and their place in the Activation PDU.
 
 use std::ops::RangeInclusive;
 
@@ -68,6 +68,8 @@ pub struct TestParams {
     /// Zero when the ECN extension is off.
     pub ce_thresh: u8,
     pub held_sub_intervals: u16,
+    /// Reports carry microseconds and what each host knows: our extension.
+    pub detailed: bool,
 }
 
 /// The defaults of RFC 9097 table 1.
@@ -91,6 +93,7 @@ impl Default for TestParams {
             tos: 0,
             ce_thresh: 0,
             held_sub_intervals: 0,
+            detailed: false,
         }
     }
 }
@@ -110,6 +113,16 @@ impl TestParams {
 
     pub fn sub_interval_count(&self) -> usize {
         self.duration().checked_div(self.sub_interval()).unwrap_or(0) as usize
+    }
+
+    /// The time that whole sub-intervals cover.
+    pub fn measured_time(&self) -> Nanos {
+        self.sub_interval_count() as u64 * self.sub_interval()
+    }
+
+    /// The unit of the delays in Status PDUs.
+    pub fn delay_unit(&self) -> Nanos {
+        if self.detailed { MICRO } else { MILLI }
     }
 
     pub fn is_sent_by(&self, side: Side) -> bool {
@@ -150,6 +163,7 @@ impl TestParams {
             },
             ce_thresh: self.ce_thresh,
             held_sub_intervals: self.held_sub_intervals,
+            detailed: self.detailed,
             ..Activation::default()
         };
         match self.workload {
@@ -211,18 +225,19 @@ impl TestParams {
             tos: pdu.tos,
             ce_thresh: pdu.ce_thresh,
             held_sub_intervals: pdu.held_sub_intervals,
+            detailed: extensions && pdu.detailed,
         })
     }
 }
 
-/// Everything that the handshake settled, as one end holds it.
+/// Everything that a connection's handshake settled, as one end holds it.
 #[derive(Clone, Debug)]
 pub struct Terms {
     pub envelope: Envelope,
     pub params: TestParams,
     pub options: MtuOptions,
     pub shaper: Shaper,
-    /// The most that this end lets the load reach.
+    /// The most that this end lets the flow reach.
     pub ceiling: Rate,
     pub ip_overhead: u32,
     /// A receiver counts a packet as lost if it is this much later than the fastest.

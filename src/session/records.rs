@@ -1,7 +1,8 @@
 //! What a session writes into its journal and its trace.
 
+use super::course::Course;
 use super::ending::Ending;
-use super::tally::Tally;
+use super::tally::{Spread, Tally};
 use crate::units::{Moment, Nanos, Rate, WallTime};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -11,6 +12,10 @@ pub struct SubInterval {
     pub tally: Tally,
     /// The sender's host did not keep up with the rate that it was given.
     pub sender_short: bool,
+    /// Packets stood in a queue at the sender's own port.
+    pub port_full: bool,
+    /// The sender's own device dropped packets after taking them.
+    pub port_drops: bool,
     /// The rate stood at a limit that one of the ends set.
     pub at_ceiling: bool,
     /// The peer's counters cannot be true; `tally` is empty.
@@ -32,7 +37,26 @@ pub struct Minima {
     pub round_trip: Option<Nanos>,
 }
 
-/// Things that went wrong along the way.
+/// How long sampled packets waited in our own host, from queueing to their send stamps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SendWait {
+    pub waits: Spread,
+    /// Some stamp was not the NIC's.
+    pub software: bool,
+}
+
+impl SendWait {
+    pub fn merge(&mut self, other: &Self) {
+        self.waits.merge(&other.waits);
+        self.software |= other.software;
+    }
+
+    pub fn source(&self) -> &'static str {
+        if self.software { "software" } else { "hardware" }
+    }
+}
+
+/// What a session noticed along the way, beside its measurements.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Incidents {
     /// Datagrams that came due at our sender and could not be queued in time.
@@ -45,13 +69,46 @@ pub struct Incidents {
     /// The peer said the same of us.
     pub peer_went_quiet: bool,
     pub ecn_bleached: bool,
+    pub send_wait: SendWait,
+    /// Some of the host's drops were counted for a whole port, not for this flow.
+    pub unassigned_drops: bool,
+    /// The IP size to which packets were cut down, because larger ones did not pass.
+    pub packet_limit: Option<u32>,
+    /// The IP size of the largest packet that arrived; zero at a sender.
+    pub largest_arrived: u32,
+    /// As the receiver saw it, where that is known. A changed one wins over the one that was sent.
+    pub dscp_arrived: Option<u8>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+impl Incidents {
+    /// Adds those of another flow that was sent with the same `dscp`.
+    pub fn merge(&mut self, other: &Self, dscp: u8) {
+        self.unsent += other.unsent;
+        self.stalls += other.stalls;
+        self.status_lost += other.status_lost;
+        self.went_quiet |= other.went_quiet;
+        self.peer_went_quiet |= other.peer_went_quiet;
+        self.ecn_bleached |= other.ecn_bleached;
+        self.send_wait.merge(&other.send_wait);
+        self.unassigned_drops |= other.unassigned_drops;
+        self.packet_limit = self.packet_limit.into_iter().chain(other.packet_limit).min();
+        self.largest_arrived = self.largest_arrived.max(other.largest_arrived);
+        self.note_dscp(other.dscp_arrived, dscp);
+    }
+
+    pub fn note_dscp(&mut self, arrived: Option<u8>, sent: u8) {
+        self.dscp_arrived =
+            self.dscp_arrived.filter(|&known| known != sent).or(arrived).or(self.dscp_arrived);
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Conclusion {
     pub ending: Ending,
     pub ended: Moment,
     pub incidents: Incidents,
+    /// Empty in an RFC 8337 test.
+    pub course: Course,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -40,6 +40,12 @@ impl Shaper {
         Self { largest: self.packet, ..self }
     }
 
+    /// With no packet above `mtu`.
+    pub fn within(self, mtu: u32) -> Self {
+        let mtu = u64::from(mtu).max(2 * MIN_PACKET);
+        Self { packet: self.packet.min(mtu), largest: self.largest.min(mtu), ..self }
+    }
+
     /// For rates that another implementation is to send.
     pub fn for_standard_sender(self) -> Self {
         Self { max_burst: STANDARD_MAX_BURST, ..self }
@@ -103,6 +109,29 @@ impl Shaper {
         }
     }
 
+    /// About `rate`, and never much more, in packets of `size` alone, beside a few of `small`.
+    pub fn two_sizes(&self, rate: Rate, size: u32, small: u32) -> SendingRate {
+        const SMALL_INTERVAL: Nanos = 10 * MILLI;
+        const LONGEST_INTERVAL: Nanos = 20 * MILLI;
+        let rate = Rate(rate.min(self.ceiling()).0.saturating_sub(Rate::of(small.into(), SMALL_INTERVAL).0));
+        let burst_in = |ticks: u64| (rate.bytes_in(ticks * TICK) / u64::from(size)).min(self.max_burst);
+        let shortfall =
+            |ticks: &u64| rate.0.saturating_sub(Rate::of(burst_in(*ticks) * u64::from(size), ticks * TICK).0);
+        // The shortest interval that is nearly exact, or else the most exact.
+        let intervals = 1..=LONGEST_INTERVAL / TICK;
+        let close = intervals.clone().find(|ticks| burst_in(*ticks) > 0 && shortfall(ticks) <= rate.0 / 100);
+        let ticks = close.or(intervals.rev().min_by_key(shortfall)).unwrap_or(1);
+        let burst = burst_in(ticks).max(1);
+        SendingRate {
+            interval1: ticks as u32 * TICK_US,
+            payload1: size - ASSUMED_OVERHEAD,
+            burst1: burst as u32,
+            interval2: (SMALL_INTERVAL / MICRO) as u32,
+            addon2: small - ASSUMED_OVERHEAD,
+            ..SendingRate::default()
+        }
+    }
+
     fn trickle(&self) -> SendingRate {
         let (interval2, addon2) = match self.dialect {
             dialect if dialect.has_random_sizes() => {
@@ -143,6 +172,14 @@ fn transmissions(rate: &SendingRate) -> impl Iterator<Item = (u32, u32, u32)> {
     ]
     .into_iter()
     .filter(|&(interval, size, count)| interval > 0 && size > 0 && count > 0)
+}
+
+/// The IP size of the largest packets in `rate`, or the top of their range.
+pub fn largest_of(rate: &SendingRate) -> u32 {
+    transmissions(rate)
+        .map(|(_, size, _)| (size & !SendingRate::RANDOM) + ASSUMED_OVERHEAD)
+        .max()
+        .unwrap_or(0)
 }
 
 /// The mean IP-layer rate of a sending-rate structure.

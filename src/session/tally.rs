@@ -55,25 +55,49 @@ impl Spread {
         Self { min, max, sum: self.mean().clamp(min.min(max), max).saturating_mul(count), count }
     }
 
-    pub fn to_wire(self) -> DelayVariation {
-        // Where the sum would overflow its field, sum and count shrink together and keep the mean.
-        let sum = self.sum.saturating_add(MILLI / 2) / MILLI;
-        let shrink = sum.max(self.count) / u64::from(u32::MAX) + 1;
-        DelayVariation {
-            min: (!self.is_empty()).then(|| whole_millis(self.min)),
-            max: whole_millis(self.max),
-            sum: narrow(sum / shrink),
-            count: narrow(self.count / shrink),
+    /// The same range around another mean.
+    pub fn with_mean(self, mean: Nanos) -> Self {
+        Self { sum: mean.saturating_mul(self.count), ..self }
+    }
+
+    /// The same figures, with the weight of `count` delays.
+    pub fn with_count(self, count: u64) -> Self {
+        if self.is_empty() || count == 0 {
+            Self::default()
+        } else {
+            Self { count, ..self }.with_mean(self.mean())
         }
     }
 
-    pub fn from_wire(wire: &DelayVariation) -> Self {
+    /// With each figure in whole milliseconds.
+    pub fn coarse(self) -> Self {
+        if self.is_empty() {
+            return self;
+        }
+        Self { min: coarse(self.min), max: coarse(self.max), ..self }.with_mean(coarse(self.mean()))
+    }
+
+    pub fn to_wire(self, unit: Nanos) -> DelayVariation {
+        // Where the sum would overflow its field, sum and count shrink together and keep the mean.
+        let sum = self.sum.saturating_add(unit / 2) / unit;
+        let shrink = sum.max(self.count) / u64::from(u32::MAX) + 1;
+        let count = self.count / shrink;
+        DelayVariation {
+            min: (!self.is_empty()).then(|| in_units(self.min, unit)),
+            max: in_units(self.max, unit),
+            sum: narrow(if shrink == 1 { sum } else { self.mean().saturating_mul(count) / unit }),
+            count: narrow(count),
+        }
+    }
+
+    pub fn from_wire(wire: &DelayVariation, unit: Nanos) -> Self {
+        let sum = Nanos::from(wire.sum) * unit;
         match wire.min.filter(|_| wire.count > 0) {
             Some(min) => Self {
-                min: from_millis(min),
-                // The mean is finer than a millisecond, and can lie above the rounded maximum.
-                max: from_millis(wire.max).max(from_millis(wire.sum) / u64::from(wire.count)),
-                sum: from_millis(wire.sum),
+                min: Nanos::from(min) * unit,
+                // The mean is finer than the unit, and can lie above the rounded maximum.
+                max: (Nanos::from(wire.max) * unit).max(sum / u64::from(wire.count)),
+                sum,
                 count: wire.count.into(),
             },
             None => Self::default(),
@@ -81,12 +105,18 @@ impl Spread {
     }
 }
 
-pub fn whole_millis(span: Nanos) -> u32 {
-    narrow(span.saturating_add(MILLI / 2) / MILLI).min(u32::MAX - 1)
+/// Rounded, and never the wire's "no value".
+pub fn in_units(span: Nanos, unit: Nanos) -> u32 {
+    narrow(span.saturating_add(unit / 2) / unit).min(u32::MAX - 1)
 }
 
-pub fn from_millis(millis: u32) -> Nanos {
-    Nanos::from(millis) * MILLI
+pub fn whole_millis(span: Nanos) -> u32 {
+    in_units(span, MILLI)
+}
+
+/// The nearest whole millisecond.
+pub fn coarse(span: Nanos) -> Nanos {
+    Nanos::from(whole_millis(span)) * MILLI
 }
 
 pub fn narrow(count: u64) -> u32 {
@@ -124,6 +154,52 @@ impl Tally {
         self.ce_marks += other.ce_marks;
         self.delay.merge(&other.delay);
         self.rtt.merge(&other.rtt);
+    }
+
+    /// What a share of the stretch holds, if all of it was alike.
+    pub fn scaled(&self, share: f64) -> Self {
+        let part = |count: u64| (count as f64 * share).round() as u64;
+        let datagrams = part(self.datagrams);
+        Self {
+            datagrams,
+            bytes: if datagrams == 0 { 0 } else { part(self.bytes) },
+            delay: self.delay.with_count(datagrams),
+            lost: part(self.lost),
+            reordered: part(self.reordered),
+            duplicated: part(self.duplicated),
+            host_drops: part(self.host_drops),
+            ce_marks: part(self.ce_marks),
+            rtt: self.rtt,
+        }
+    }
+
+    /// Takes a share out, so that the two parts still add up to the whole.
+    pub fn split_off(&mut self, share: f64) -> Self {
+        let part = self.scaled(share.clamp(0.0, 1.0));
+        self.datagrams = self.datagrams.saturating_sub(part.datagrams);
+        self.bytes = self.bytes.saturating_sub(part.bytes);
+        self.delay = self.delay.with_count(self.datagrams);
+        self.lost = self.lost.saturating_sub(part.lost);
+        self.reordered = self.reordered.saturating_sub(part.reordered);
+        self.duplicated = self.duplicated.saturating_sub(part.duplicated);
+        self.host_drops = self.host_drops.saturating_sub(part.host_drops);
+        self.ce_marks = self.ce_marks.saturating_sub(part.ce_marks);
+        part
+    }
+
+    /// Counts up to `drops` of the losses as a host's, and says how many.
+    pub fn blame_host(&mut self, drops: u64) -> u64 {
+        let taken = drops.min(self.lost);
+        self.lost -= taken;
+        self.host_drops += taken;
+        taken
+    }
+
+    /// For the counts of a receiver that includes duplicates in them.
+    pub fn without_duplicates(self) -> Self {
+        let datagrams = self.datagrams.saturating_sub(self.duplicated);
+        let bytes = u128::from(self.bytes) * u128::from(datagrams) / u128::from(self.datagrams.max(1));
+        Self { datagrams, bytes: bytes as u64, ..self }
     }
 
     pub fn sent(&self) -> u64 {

@@ -1,76 +1,12 @@
-//! One direction of the modelled path.
+//! Carries packets over one direction of the modelled path.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
+use super::path::{PathModel, Policer};
 use crate::session::ECN_CE;
-use crate::units::{MILLI, Moment, Nanos, Rate, seconds};
+use crate::units::{Moment, Nanos, seconds};
 use crate::wire::fields::PduBytes;
 use crate::wire::load::HEADER_LEN;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Policer {
-    pub rate: Rate,
-    pub burst_bytes: u64,
-}
-
-/// CoDel (RFC 8289). It marks packets that are ECN-capable, and drops the others.
-#[derive(Clone, Copy, Debug)]
-pub struct Aqm {
-    pub target: Nanos,
-    pub interval: Nanos,
-}
-
-impl Default for Aqm {
-    fn default() -> Self {
-        Self { target: 5 * MILLI, interval: 100 * MILLI }
-    }
-}
-
-/// Times count from the start of the simulation. Random impairments touch only Load PDUs.
-#[derive(Clone, Debug)]
-pub struct PathModel {
-    pub rate: Rate,
-    /// The rate from some time on.
-    pub change: Option<(Nanos, Rate)>,
-    /// A packet that would wait longer is dropped.
-    pub queue: Nanos,
-    /// One way. The bottleneck lies before it.
-    pub delay: Nanos,
-    pub mtu: u32,
-    pub loss: f64,
-    pub reordering: f64,
-    pub reorder_delay: Nanos,
-    pub duplication: f64,
-    pub policer: Option<Policer>,
-    pub aqm: Option<Aqm>,
-    pub bleaches_ecn: bool,
-    /// Nothing at all gets through.
-    pub outage: Range<Nanos>,
-    /// Packets wait until all that the other direction has queued has arrived.
-    pub half_duplex: bool,
-}
-
-impl PathModel {
-    pub fn new(rate: Rate) -> Self {
-        Self {
-            rate,
-            change: None,
-            queue: 40 * MILLI,
-            delay: 5 * MILLI,
-            mtu: 1500,
-            loss: 0.0,
-            reordering: 0.0,
-            reorder_delay: 3 * MILLI,
-            duplication: 0.0,
-            policer: None,
-            aqm: None,
-            bleaches_ecn: false,
-            outage: 0..0,
-            half_duplex: false,
-        }
-    }
-}
 
 #[derive(Clone, Debug)]
 pub(super) enum Content {
@@ -82,8 +18,12 @@ pub(super) enum Content {
 pub(super) struct Packet {
     pub arrives: Moment,
     pub connection: u32,
+    /// The place of that connection's server among the world's.
+    pub server: u8,
     pub payload_len: u16,
+    pub ip_len: u16,
     pub ecn: u8,
+    pub dscp: u8,
     pub content: Content,
 }
 
@@ -106,13 +46,36 @@ pub struct Injected {
     pub largest_packet: u32,
 }
 
+#[derive(Clone, Copy, Debug)]
+struct Bucket {
+    filled: Moment,
+    tokens: f64,
+}
+
+impl Bucket {
+    const FULL: Self = Self { filled: Moment(0), tokens: f64::MAX };
+
+    fn admits(&mut self, policer: Option<Policer>, now: Moment, ip_len: u32) -> bool {
+        let Some(policer) = policer else { return true };
+        let earned = seconds(now.since(self.filled)) * policer.rate.0 as f64 / 8.0;
+        let tokens = (self.tokens + earned).min(policer.burst_bytes as f64);
+        let admits = tokens >= ip_len.into();
+        *self = Self { filled: now, tokens: if admits { tokens - f64::from(ip_len) } else { tokens } };
+        admits
+    }
+}
+
 pub(super) struct Link {
     pub model: PathModel,
     pub injected: Injected,
     /// In nanoseconds, with fractions: at 400 Gbps a packet takes 25.
     pub busy_until: f64,
     epoch: Moment,
-    tokens: (Moment, f64),
+    policer: Bucket,
+    marker: Bucket,
+    /// The current or next burst of loss.
+    burst: std::ops::Range<Moment>,
+    last_arrival: Moment,
     /// When CoDel acts next, and how often it has acted in this spell.
     codel: Option<(Moment, u32)>,
     random: fastrand::Rng,
@@ -121,14 +84,16 @@ pub(super) struct Link {
 
 impl Link {
     pub fn new(model: PathModel, epoch: Moment, seed: u64) -> Self {
-        let tokens = (epoch, f64::MAX);
         let random = fastrand::Rng::with_seed(seed);
         Self {
             model,
             injected: Default::default(),
             busy_until: 0.0,
             epoch,
-            tokens,
+            policer: Bucket::FULL,
+            marker: Bucket::FULL,
+            burst: epoch..epoch,
+            last_arrival: epoch,
             codel: None,
             random,
             in_flight: Default::default(),
@@ -148,16 +113,21 @@ impl Link {
     }
 
     /// `packet.arrives` is the time at which it is sent.
-    pub fn send(&mut self, mut packet: Packet, ip_len: u32, other_busy_until: f64) {
+    pub fn send(&mut self, mut packet: Packet, other_busy_until: f64) {
+        let ip_len = u32::from(packet.ip_len);
         let is_load = matches!(packet.content, Content::Load(_));
         self.injected.offered += u64::from(is_load);
         self.injected.largest_packet = self.injected.largest_packet.max(ip_len);
         let departure = self.bottleneck(&mut packet, ip_len, other_busy_until);
-        let Some(departure) = departure.filter(|_| !(is_load && self.happens(self.model.loss))) else {
+        let departure = departure.map(|departure| Moment(departure as u64));
+        let Some(departure) = departure.filter(|&at| !self.loses(at, is_load)) else {
             self.injected.dropped += u64::from(is_load);
             return;
         };
-        packet.arrives = Moment(departure as u64) + self.model.delay;
+        packet.arrives = self.arrival(departure);
+        if self.model.clears_dscp {
+            packet.dscp = 0;
+        }
         if self.model.bleaches_ecn {
             packet.ecn = 0;
         }
@@ -172,6 +142,31 @@ impl Link {
         self.enqueue(packet);
     }
 
+    fn loses(&mut self, now: Moment, is_load: bool) -> bool {
+        while let Some(bursts) = self.model.bursts.filter(|_| now >= self.burst.end) {
+            let start = self.burst.end + (-(1.0 - self.random.f64()).ln() * bursts.mean_gap as f64) as Nanos;
+            self.burst = start..start + self.random.u64(1..=bursts.longest);
+        }
+        let (spell, spell_loss) = &self.model.bad_spell;
+        let loss = self.model.loss + if spell.contains(&now.since(self.epoch)) { *spell_loss } else { 0.0 };
+        self.happens(self.model.damage) || (is_load && (self.burst.contains(&now) || self.happens(loss)))
+    }
+
+    fn arrival(&mut self, departure: Moment) -> Moment {
+        let model = &self.model;
+        let time = departure.since(self.epoch);
+        let mut arrives = departure + model.delay.saturating_add_signed((time as f64 * model.drift) as i64);
+        arrives += model.cross_traffic.map_or(0, |traffic| traffic.queue_at(time));
+        if let Some(jitter) = model.jitter {
+            arrives += self.random.u64(..=jitter.spread);
+            if jitter.keeps_order {
+                arrives = arrives.max(self.last_arrival);
+            }
+        }
+        self.last_arrival = arrives;
+        if model.batching > 0 { Moment(arrives.0.next_multiple_of(model.batching)) } else { arrives }
+    }
+
     fn enqueue(&mut self, packet: Packet) {
         let overtaken =
             self.in_flight.iter().rev().take_while(|ahead| ahead.arrives > packet.arrives).count();
@@ -183,7 +178,8 @@ impl Link {
         let now = packet.arrives;
         if self.model.outage.contains(&now.since(self.epoch))
             || ip_len > self.model.mtu
-            || !self.conforms(now, ip_len)
+            || self.model.narrow.is_some_and(|narrow| ip_len > narrow.mtu)
+            || !self.policer.admits(self.model.policer, now, ip_len)
         {
             return None;
         }
@@ -195,6 +191,9 @@ impl Link {
         if self.codel_acts(now, wait) {
             packet.ecn = Some(ECN_CE).filter(|_| packet.ecn != 0)?;
         }
+        if !self.marker.admits(self.model.marker, now, ip_len) && packet.ecn != 0 {
+            packet.ecn = ECN_CE;
+        }
         let start = if self.model.half_duplex {
             queued.max(other_busy_until + self.model.delay as f64)
         } else {
@@ -204,16 +203,6 @@ impl Link {
         let rate = changed.map_or(self.model.rate, |(_, rate)| rate);
         self.busy_until = start + f64::from(ip_len) * 8e9 / rate.0 as f64;
         Some(self.busy_until)
-    }
-
-    fn conforms(&mut self, now: Moment, ip_len: u32) -> bool {
-        let Some(policer) = self.model.policer else { return true };
-        let (since, tokens) = self.tokens;
-        let tokens = (tokens + seconds(now.since(since)) * policer.rate.0 as f64 / 8.0)
-            .min(policer.burst_bytes as f64);
-        let conforms = tokens >= ip_len.into();
-        self.tokens = (now, if conforms { tokens - f64::from(ip_len) } else { tokens });
-        conforms
     }
 
     fn codel_acts(&mut self, now: Moment, wait: Nanos) -> bool {

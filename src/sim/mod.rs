@@ -1,10 +1,15 @@
 //! Both real ends on a virtual clock, over a modelled path. Every run follows from its seed.
 
 pub mod comparison;
+mod connection;
 mod host;
 mod link;
+mod network;
+mod path;
+mod stock;
 mod world;
 
-pub use self::host::{HostModel, Stalls};
-pub use self::link::{Aqm, Injected, PathModel, Policer};
-pub use self::world::{CLIENT_ADDRESS, TestId, World};
+pub use self::host::{HostModel, OwnPort, Stalls};
+pub use self::link::Injected;
+pub use self::path::{Aqm, Bursts, CrossTraffic, Jitter, Narrow, PathModel, Policer};
+pub use self::world::{CLIENT_ADDRESS, Server, TestId, World};

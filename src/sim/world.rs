@@ -1,152 +1,129 @@
-//! The event loop: one server, its clients, and the path between them.
+//! The event loop: the servers, their clients, and the network between them.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use super::host::{HostModel, Workload};
-use super::link::{Content, Injected, Link, Packet, PathModel};
-use crate::control::admission::ConnectionId;
+use super::connection::{Connection, End};
+use super::host::HostModel;
+use super::link::{Content, Injected, Link, Packet};
+use super::network::{CLIENT, Leg, NEWS_INTERVAL, Network, Port, SERVER};
+use super::path::PathModel;
+use super::stock;
 use crate::control::gate::{Gate, Outcome, Request};
-use crate::control::handshake::{Failure, Handshake, Progress, Proposal};
+use crate::control::handshake::opening::{Due, Opening, TRIES};
+use crate::control::handshake::{Agreement, Failure, Handshake, Progress, Proposal};
 use crate::control::policy::{Policy, Refusal};
 use crate::result::measurement::{FlowRecord, Measurement};
+use crate::result::phases::{self, FlowPlan, Ran};
+use crate::result::problem::Problem;
+use crate::result::{Host, Order, Report};
 use crate::session::journal::Journal;
 use crate::session::params::Direction;
+use crate::session::timeline::Timeline;
 use crate::session::{Datagram, Now, Outlet, Session, Wake};
 use crate::units::{Moment, Nanos, Rate, SECOND, TICK, WallClock, WallTime};
+use crate::wire::envelope::Side;
 use crate::wire::fields::PduBytes;
 use crate::wire::frame::{Route, ip_overhead};
 use crate::wire::load::LoadBurst;
 use crate::wire::setup::Membership;
 
 pub const CLIENT_ADDRESS: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2));
-const SERVER_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1)), 24601);
 const EPOCH: Moment = Moment(SECOND);
 const WALL_AT_EPOCH: u64 = 1_800_000_000 * SECOND;
 
-/// Indexes what each of the two ends has: its host, its sessions, and the link on which it sends.
-const SERVER: usize = 0;
-const CLIENT: usize = 1;
+/// All servers share one host model and one gate.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Server {
+    /// One way, beyond the client's line.
+    pub distance: Nanos,
+    pub is_down: bool,
+}
+
+fn server_address(server: usize) -> SocketAddr {
+    (Ipv4Addr::new(198, 51, 100, 1 + server as u8), 24601).into()
+}
 
 #[derive(Clone, Debug)]
-pub struct TestId(std::ops::Range<usize>);
+pub struct TestId(usize);
 
-#[derive(Default)]
-struct End {
-    session: Option<Box<dyn Session>>,
-    deadline: Option<Moment>,
-    tos: u8,
-    dropped: u32,
-}
-
-struct Connection {
-    address: SocketAddr,
-    ends: [End; 2],
-    handshake: Option<Handshake>,
-    admitted: Option<ConnectionId>,
-    /// What the client's handshake gave, and the same for the server.
-    flow: Option<Result<FlowRecord, Failure>>,
-    server_journal: Option<Arc<Journal>>,
-}
-
-struct Wire {
-    links: [Link; 2],
-    hosts: [HostModel; 2],
-    sending: [Workload; 2],
-}
-
-/// The way onto the wire for one end of one connection.
-struct Port<'a> {
-    wire: &'a mut Wire,
-    end: usize,
-    now: Moment,
-    connection: usize,
-    overhead: u32,
-    tos: u8,
-    blocked: bool,
-}
-
-impl Port<'_> {
-    fn put(&mut self, content: Content, payload_len: usize) {
-        let connection = self.connection as u32;
-        let ecn = self.tos & 3;
-        let packet = Packet { arrives: self.now, connection, payload_len: payload_len as u16, ecn, content };
-        let other_busy_until = self.wire.links[1 - self.end].busy_until;
-        self.wire.links[self.end].send(packet, payload_len as u32 + self.overhead, other_busy_until);
-    }
-}
-
-impl Outlet for Port<'_> {
-    fn send_loads(&mut self, burst: &LoadBurst) -> u32 {
-        for index in 0..burst.count {
-            if !self.wire.sending[self.end].takes(self.now, self.wire.hosts[self.end].send_limit) {
-                self.blocked = true;
-                return index;
-            }
-            self.put(Content::Load(burst.header(index)), burst.payload_len());
-        }
-        burst.count
-    }
-
-    fn send(&mut self, pdu: &[u8]) -> bool {
-        PduBytes::sized(pdu, pdu.len())
-            .map(|bytes| self.put(Content::Other(Box::new(bytes)), pdu.len()))
-            .is_ok()
-    }
+struct Test {
+    address: IpAddr,
+    plans: Vec<FlowPlan>,
+    timeline: Timeline,
+    /// `None` once every handshake has ended.
+    opening: Option<Opening>,
+    /// For each flow, its connections so far, and what the last one's handshake gave.
+    tries: Vec<Vec<usize>>,
+    flows: Vec<Option<Result<FlowRecord, Failure>>>,
 }
 
 pub struct World {
     pub gate: Gate,
     pub refusals: Vec<Refusal>,
+    /// This end behaves as OB-UDPST does, and knows no extension.
+    pub stock: Option<Side>,
     now: Moment,
-    wire: Wire,
-    receiving: [Workload; 2],
+    network: Network,
+    servers: Vec<Server>,
+    tests: Vec<Test>,
     connections: Vec<Connection>,
-    /// The connections at which anything may still happen by the clock.
+    /// The tests and the connections at which anything may still happen by the clock.
+    opening: Vec<usize>,
     live: Vec<usize>,
-    next_ident: u16,
 }
 
 impl World {
     /// `loaded` carries `direction`. The other way has the same delay and is never the bottleneck.
     pub fn new(seed: u64, policy: Policy, direction: Direction, loaded: PathModel) -> Self {
-        let back = PathModel { delay: loaded.delay, mtu: loaded.mtu, ..PathModel::new(Rate::MAX) };
+        let back = PathModel {
+            delay: loaded.delay,
+            mtu: loaded.mtu,
+            drift: -loaded.drift,
+            ..PathModel::new(Rate::MAX)
+        };
         let (down, up) = if direction == Direction::Downstream { (loaded, back) } else { (back, loaded) };
         let links = [Link::new(down, EPOCH, seed), Link::new(up, EPOCH, !seed)];
-        let gate = Gate::new(policy);
-        let wire = Wire { links, hosts: Default::default(), sending: Default::default() };
         Self {
-            gate,
-            refusals: Default::default(),
+            gate: Gate::new(policy),
+            refusals: Vec::new(),
+            stock: None,
             now: EPOCH,
-            wire,
-            receiving: Default::default(),
-            connections: Default::default(),
-            live: Default::default(),
-            next_ident: 0,
+            network: Network { links, hosts: Default::default(), legs: Vec::new() },
+            servers: vec![Server::default()],
+            tests: Vec::new(),
+            connections: Vec::new(),
+            opening: Vec::new(),
+            live: Vec::new(),
         }
     }
 
     pub fn path(&mut self, direction: Direction) -> &mut PathModel {
-        &mut self.wire.links[direction as usize].model
+        &mut self.network.links[direction as usize].model
+    }
+
+    pub fn set_servers(&mut self, servers: &[Server]) {
+        self.servers = servers.to_vec();
+        self.network.legs = servers.iter().map(|server| Leg::new(server.distance)).collect();
     }
 
     /// Makes the two directions share one medium: each holds it until its queue is empty.
     pub fn share_the_medium(&mut self) {
-        let rate = self.wire.links[SERVER].model.rate.min(self.wire.links[CLIENT].model.rate);
-        self.wire.links.iter_mut().for_each(|link| (link.model.rate, link.model.half_duplex) = (rate, true));
+        let links = &mut self.network.links;
+        let rate = links[SERVER].model.rate.min(links[CLIENT].model.rate);
+        links.iter_mut().for_each(|link| (link.model.rate, link.model.half_duplex) = (rate, true));
     }
 
     pub fn injected(&self, direction: Direction) -> Injected {
-        self.wire.links[direction as usize].injected
+        self.network.links[direction as usize].injected
     }
 
     pub fn server_host(&mut self) -> &mut HostModel {
-        &mut self.wire.hosts[SERVER]
+        &mut self.network.hosts[SERVER].model
     }
 
     pub fn client_host(&mut self) -> &mut HostModel {
-        &mut self.wire.hosts[CLIENT]
+        &mut self.network.hosts[CLIENT].model
     }
 
     pub fn elapsed(&self) -> Nanos {
@@ -154,91 +131,100 @@ impl World {
     }
 
     fn clock(&self, end: usize) -> WallClock {
-        WallClock::new(EPOCH, WallTime(WALL_AT_EPOCH.wrapping_add_signed(self.wire.hosts[end].clock_offset)))
+        WallClock::new(
+            EPOCH,
+            WallTime(WALL_AT_EPOCH.wrapping_add_signed(self.network.hosts[end].model.clock_offset)),
+        )
     }
 
-    fn route(&self, index: usize) -> Route {
-        Route {
-            mtu: self.wire.links[SERVER].model.mtu,
-            ip_overhead: ip_overhead(self.connections[index].address.ip()),
-        }
+    fn route(&self, address: IpAddr) -> Route {
+        Route { mtu: self.network.links[SERVER].model.mtu, ip_overhead: ip_overhead(address) }
     }
 
     fn port(&mut self, index: usize, end: usize) -> Port<'_> {
-        let overhead = self.route(index).ip_overhead;
-        let tos = self.connections[index].ends[end].tos;
-        Port { wire: &mut self.wire, end, now: self.now, connection: index, overhead, tos, blocked: false }
+        let connection = &mut self.connections[index];
+        let state = &mut connection.ends[end];
+        Port {
+            network: &mut self.network,
+            untold: &mut state.untold,
+            end,
+            now: self.now,
+            connection: index,
+            server: connection.server,
+            overhead: ip_overhead(connection.address.ip()),
+            tos: state.tos,
+            blocked: false,
+        }
     }
 
-    /// Begins a test with one connection for each proposal.
+    /// Begins a test with one connection for each proposal. They take turns among the servers, and try once.
     pub fn start(&mut self, address: IpAddr, proposals: &[Proposal]) -> TestId {
-        let first = self.connections.len();
-        self.next_ident = self.next_ident.wrapping_add(1);
-        for (flow, proposal) in proposals.iter().enumerate() {
-            let index = self.connections.len();
-            let address = SocketAddr::new(address, 1024 + (index % 60_000) as u16);
-            let ends = Default::default();
-            self.connections.push(Connection {
-                address,
-                ends,
-                handshake: None,
-                admitted: None,
-                flow: None,
-                server_journal: None,
-            });
-            let membership =
-                Membership { index: flow as u8, count: proposals.len() as u8, ident: self.next_ident };
-            let (handshake, setup) = Handshake::begin(
-                self.now,
-                self.clock(CLIENT),
-                proposal.clone(),
-                membership,
-                self.route(index),
-            );
-            self.connections[index].handshake = Some(handshake);
-            self.port(index, CLIENT).send(&setup);
-            self.wake(index);
-        }
-        TestId(first..self.connections.len())
+        let plan = |(flow, proposal): (usize, &Proposal)| FlowPlan {
+            host: flow % self.servers.len(),
+            proposal: proposal.clone(),
+        };
+        self.open(address, proposals.iter().enumerate().map(plan).collect(), 1)
     }
 
-    fn wake(&mut self, index: usize) {
-        if !self.live.contains(&index) {
-            self.live.push(index);
-        }
+    fn open(&mut self, address: IpAddr, plans: Vec<FlowPlan>, tries: u8) -> TestId {
+        let test = self.tests.len();
+        self.tests.push(Test {
+            address,
+            timeline: Timeline::new(plans.len()),
+            opening: Some(Opening::new(plans.iter().map(|plan| plan.host), tries)),
+            tries: vec![Vec::new(); plans.len()],
+            flows: vec![None; plans.len()],
+            plans,
+        });
+        self.opening.push(test);
+        self.advance_opening(test);
+        TestId(test)
+    }
+
+    fn connection_of(&self, test: &TestId, flow: usize) -> usize {
+        self.tests[test.0].tries[flow].last().copied().unwrap_or_default()
     }
 
     /// The client vanishes without a word.
     pub fn kill_client(&mut self, test: &TestId) {
-        for connection in &mut self.connections[test.0.clone()] {
-            connection.handshake = None;
-            connection.ends[CLIENT] = End::default();
+        let test = &mut self.tests[test.0];
+        test.opening = None;
+        for &index in test.tries.iter().flatten() {
+            self.connections[index].handshake = None;
+            self.connections[index].ends[CLIENT] = End::default();
         }
     }
 
     /// The server's end of one of the test's connections vanishes without a word.
     pub fn kill_server_flow(&mut self, test: &TestId, flow: usize) {
-        self.connections[test.0.start + flow].ends[SERVER] = End::default();
+        let index = self.connection_of(test, flow);
+        self.connections[index].ends[SERVER] = End::default();
     }
 
     /// Sends `datagram` to the server as if from the test's first connection.
     pub fn inject_upstream(&mut self, test: &TestId, datagram: &[u8]) {
-        self.port(test.0.start, CLIENT).send(datagram);
+        self.port(self.connection_of(test, 0), CLIENT).send(datagram);
     }
 
     /// Sends `burst` to the server as if from the test's first connection.
     pub fn inject_load(&mut self, test: &TestId, burst: &LoadBurst) {
-        self.port(test.0.start, CLIENT).send_loads(burst);
+        self.port(self.connection_of(test, 0), CLIENT).send_loads(burst);
     }
 
     /// The client's view of a test, or why its first connection failed.
     pub fn measurement(&self, test: &TestId) -> Result<Measurement, Failure> {
-        let flows = self.connections[test.0.clone()].iter().filter_map(|connection| connection.flow.clone());
+        let flows = self.tests[test.0].flows.iter().flatten().cloned();
         Measurement::new(flows.collect::<Result<_, _>>()?).ok_or(Failure::NoSetupResponse)
     }
 
     pub fn server_journal(&self, test: &TestId) -> Option<Arc<Journal>> {
-        self.connections[test.0.start].server_journal.clone()
+        self.connections[self.connection_of(test, 0)].server_journal()
+    }
+
+    /// The server's view of the first flow of the latest test.
+    pub fn server_measurement(&self) -> Option<Measurement> {
+        let index = self.connection_of(&TestId(self.tests.len().checked_sub(1)?), 0);
+        self.connections[index].at_server.clone().map(Measurement::of_flow)
     }
 
     /// Runs one test from the usual address until both ends are done.
@@ -246,6 +232,30 @@ impl World {
         let test = self.start(CLIENT_ADDRESS, proposals);
         self.finish();
         self.measurement(&test)
+    }
+
+    /// One flow to each server, with the defaults for all else.
+    pub fn order(&self, proposal: Proposal) -> Order {
+        let hosts = (0..self.servers.len()).map(|server| Host::at("server", server_address(server)));
+        Order { min_flows: 1, ..Order::new(hosts.collect(), proposal) }
+    }
+
+    /// Runs every phase of `order`, as a client does.
+    pub fn measure(&mut self, order: &Order) -> Report {
+        let mut report = Report::without_datapath(order.clone(), order.proposal.params.direction);
+        phases::conduct(&mut report, |_, plans, _| self.run_phase(plans));
+        report
+    }
+
+    fn run_phase(&mut self, plans: &[FlowPlan]) -> Ran {
+        let test = self.open(CLIENT_ADDRESS, plans.to_vec(), TRIES);
+        self.finish();
+        let outcomes = || self.tests[test.0].flows.iter().flatten().cloned();
+        let failure = outcomes().find_map(Result::err).unwrap_or(Failure::NoSetupResponse);
+        let problem = Problem::Handshake { failure, server: server_address(0), icmp: None };
+        let measurement = Measurement::new(outcomes().flatten().collect()).ok_or(problem)?;
+        let problem = Problem::breaking_off(&measurement, 1);
+        Ok((measurement, problem))
     }
 
     /// Runs until nothing more can happen.
@@ -261,26 +271,23 @@ impl World {
     }
 
     fn step(&mut self, end: Moment) -> bool {
-        let deadlines = |connection: &Connection| {
-            let sessions = connection.ends.iter().filter_map(|end| end.deadline);
-            sessions.chain(connection.handshake.as_ref().map(Handshake::deadline)).min()
-        };
-        self.live.retain(|&index| deadlines(&self.connections[index]).is_some());
-        let timer = self
-            .live
-            .iter()
-            .filter_map(|&index| deadlines(&self.connections[index]))
-            .min()
-            .unwrap_or(Moment::NEVER);
+        self.live.retain(|&index| self.connections[index].deadline().is_some());
+        self.opening.retain(|&test| self.tests[test].opening.is_some());
+        let sessions = self.live.iter().filter_map(|&index| self.connections[index].deadline());
+        let openings =
+            self.opening.iter().filter_map(|&test| Some(self.tests[test].opening.as_ref()?.deadline()));
+        let timer = sessions.chain(openings).min().unwrap_or(Moment::NEVER);
         loop {
-            let from =
-                usize::from(self.wire.links[CLIENT].next_arrival() < self.wire.links[SERVER].next_arrival());
-            if self.wire.links[from].next_arrival() > timer.min(end) {
+            let (arrives, stretch) = self.network.next_arrival();
+            if arrives > timer.min(end) || arrives == Moment::NEVER {
                 break;
             }
-            let Some(packet) = self.wire.links[from].pop() else { break };
-            self.now = self.now.max(packet.arrives);
-            if self.deliver(1 - from, &packet) == Wake::Now {
+            self.now = self.now.max(arrives);
+            if self
+                .network
+                .pass_on(stretch)
+                .is_some_and(|(end, packet)| self.deliver(end, &packet) == Wake::Now)
+            {
                 return true;
             }
         }
@@ -289,6 +296,9 @@ impl World {
         }
         self.now = self.now.max(timer);
         self.gate.expire(self.now);
+        for at in 0..self.opening.len() {
+            self.advance_opening(self.opening[at]);
+        }
         for at in 0..self.live.len() {
             self.run_timers(self.live[at]);
         }
@@ -297,20 +307,20 @@ impl World {
 
     fn run_timers(&mut self, index: usize) {
         let now = self.now;
-        let connection = &mut self.connections[index];
-        if let Some(handshake) = connection.handshake.take_if(|handshake| handshake.deadline() <= now) {
-            connection.flow = Some(Err(handshake.timed_out()));
-        }
         for end in [SERVER, CLIENT] {
             let state = &mut self.connections[index].ends[end];
             let due = state.deadline.is_some_and(|deadline| deadline <= now);
             let Some(mut session) = state.session.take_if(|_| due) else { continue };
+            if now >= state.news_due {
+                state.news_due = now + NEWS_INTERVAL;
+                state.untold.take().for_each(|news| session.hear(news));
+            }
             let mut port = self.port(index, end);
             let deadline = session.poll(Now::at(now), &mut port);
             // Like a worker: timers fire on ticks, and a full ring is tried again at the next.
             let deadline = deadline.map(|at| if port.blocked { now + TICK } else { at });
-            let deadline =
-                deadline.map(|at| self.wire.hosts[end].wakes(if at <= now { now } else { at.up_to_tick() }));
+            let deadline = deadline
+                .map(|at| self.network.hosts[end].wakes(if at <= now { now } else { at.up_to_tick() }));
             let connection = &mut self.connections[index];
             connection.ends[end].deadline = deadline;
             connection.ends[end].session = deadline.map(|_| session);
@@ -323,6 +333,7 @@ impl World {
     fn deliver(&mut self, end: usize, packet: &Packet) -> Wake {
         let index = packet.connection as usize;
         let now = self.now;
+        let host = &mut self.network.hosts[end];
         let state = &mut self.connections[index].ends[end];
         let Some(session) = &mut state.session else {
             match end {
@@ -331,53 +342,128 @@ impl World {
             }
             return Wake::Now;
         };
-        if matches!(packet.content, Content::Load(_))
-            && !self.receiving[end].takes(now, self.wire.hosts[end].receive_limit)
-        {
-            state.dropped += 1;
+        if matches!(packet.content, Content::Load(_)) && !host.receives_load(now) {
+            if host.model.drops_unassigned {
+                state.untold.port_drops += 1;
+            } else {
+                state.dropped += 1;
+            }
             return Wake::AsPlanned;
         }
-        let payload = packet.payload();
-        let dropped_before = std::mem::take(&mut state.dropped);
         let datagram = Datagram {
-            payload,
+            payload: packet.payload(),
             len: packet.payload_len.into(),
             arrived: now,
             coarse: false,
             ecn: packet.ecn,
-            dscp: None,
-            dropped_before,
+            dscp: Some(packet.dscp),
+            dropped_before: std::mem::take(&mut state.dropped),
         };
         let wake = session.receive(&datagram).unwrap_or(Wake::AsPlanned);
         if wake == Wake::Now {
-            state.deadline = Some(self.wire.hosts[end].wakes(now));
+            state.deadline = Some(host.wakes(now));
         }
         wake
     }
 
     fn launch(&mut self, index: usize, end: usize, session: Box<dyn Session>, tos: u8) {
         self.connections[index].ends[end] =
-            End { session: Some(session), deadline: Some(self.now), tos, dropped: 0 };
-        self.wake(index);
+            End { session: Some(session), deadline: Some(self.now), tos, ..End::default() };
+        if !self.live.contains(&index) {
+            self.live.push(index);
+        }
+    }
+}
+
+/// The control phase, at both ends.
+impl World {
+    fn advance_opening(&mut self, test: usize) {
+        let now = self.now;
+        for (flow, due) in self.tests[test].opening.as_mut().map_or_else(Vec::new, |opening| opening.due(now))
+        {
+            let tries = self.tests[test].tries[flow].clone();
+            match due {
+                Due::Setup => self.send_setup(test, flow),
+                Due::Activation => {
+                    for index in tries {
+                        self.connections[index]
+                            .held
+                            .take()
+                            .map(|request| self.port(index, CLIENT).send(&request));
+                    }
+                }
+                Due::GiveUp => {
+                    let handshakes =
+                        tries.iter().filter_map(|&index| self.connections[index].handshake.as_ref());
+                    let failure =
+                        handshakes.map(Handshake::timed_out).next().unwrap_or(Failure::NoSetupResponse);
+                    self.settle(test, flow, Err(failure));
+                }
+            }
+        }
+    }
+
+    fn send_setup(&mut self, test: usize, flow: usize) {
+        let index = self.connections.len();
+        let Test { address, ref plans, .. } = self.tests[test];
+        let FlowPlan { host: server, mut proposal } = plans[flow].clone();
+        proposal.offer_extensions &= self.stock.is_none();
+        let membership = Membership { index: flow as u8, count: plans.len() as u8, ident: (test + 1) as u16 };
+        let (handshake, setup) =
+            Handshake::begin(self.now, self.clock(CLIENT), proposal, membership, self.route(address));
+        self.connections.push(Connection {
+            address: SocketAddr::new(address, 1024 + (index % 60_000) as u16),
+            test,
+            flow,
+            server,
+            ends: Default::default(),
+            handshake: Some(handshake),
+            held: None,
+            admitted: None,
+            at_server: None,
+        });
+        self.tests[test].tries[flow].push(index);
+        self.port(index, CLIENT).send(&setup);
+    }
+
+    fn settle(&mut self, test: usize, flow: usize, outcome: Result<FlowRecord, Failure>) {
+        let test = &mut self.tests[test];
+        test.flows[flow] = Some(outcome);
+        test.tries[flow].iter().for_each(|&index| self.connections[index].handshake = None);
+        test.opening.iter_mut().for_each(|opening| opening.settle(flow));
+        test.opening.take_if(|opening| opening.is_over());
     }
 
     fn server_control(&mut self, index: usize, datagram: &[u8]) {
-        let request = Request {
-            datagram,
-            from: self.connections[index].address,
-            now: self.now,
-            clock: self.clock(SERVER),
-        };
-        let route = self.route(index);
-        let replies = match self.connections[index].admitted {
+        let Connection { address, server, admitted, .. } = self.connections[index];
+        if self.servers[server].is_down {
+            return;
+        }
+        let now = self.now;
+        let request = Request { datagram, from: address, now, clock: self.clock(SERVER) };
+        let route = self.route(address.ip());
+        let replies = match admitted {
             None => replies(self.gate.on_setup(request, |_| Some(1)), &mut self.refusals).map(|admitted| {
                 self.connections[index].admitted = Some(admitted.id);
-                vec![Some(admitted.response), admitted.null]
+                vec![admitted.null, Some(admitted.response)]
             }),
             Some(id) => replies(self.gate.on_activation(id, request, || Some(route)), &mut self.refusals)
                 .map(|grant| {
-                    self.connections[index].server_journal = Some(grant.journal);
-                    self.launch(index, SERVER, grant.session, grant.terms.params.tos);
+                    let record = FlowRecord::new(
+                        &grant.terms,
+                        server_address(server),
+                        address,
+                        now,
+                        grant.journal.clone(),
+                    );
+                    self.connections[index].at_server = Some(record);
+                    let is_stock = self.stock == Some(Side::Server);
+                    let session = if is_stock {
+                        stock::session(now, &grant.terms, grant.journal)
+                    } else {
+                        grant.session
+                    };
+                    self.launch(index, SERVER, session, grant.terms.params.tos);
                     vec![Some(grant.response)]
                 }),
         };
@@ -389,21 +475,35 @@ impl World {
     fn client_control(&mut self, index: usize, datagram: &[u8]) {
         let now = self.now;
         let connection = &mut self.connections[index];
+        let Connection { test, flow, .. } = *connection;
         let Some(handshake) = &mut connection.handshake else { return };
         match handshake.receive(now, datagram) {
             Ok(Progress::Waiting) => {}
-            Ok(Progress::Activate { request, .. }) => _ = self.port(index, CLIENT).send(&request),
-            Ok(Progress::Ready(agreement)) => {
-                let (session, journal) = agreement.start(now, None);
-                let tos = agreement.terms.params.tos;
-                let flow =
-                    FlowRecord::new(&agreement.terms, connection.address, SERVER_ADDRESS, now, journal);
-                connection.handshake = None;
-                connection.flow = Some(Ok(flow));
-                self.launch(index, CLIENT, session, tos);
+            Ok(Progress::Activate { request, .. }) => {
+                connection.held = Some(request);
+                self.tests[test]
+                    .opening
+                    .iter_mut()
+                    .for_each(|opening| opening.answered(flow, now, handshake.round_trip()));
+                for other in std::mem::replace(&mut self.tests[test].tries[flow], vec![index]) {
+                    self.connections[other].handshake.take_if(|_| other != index);
+                }
             }
-            Err(failure) => (connection.handshake, connection.flow) = (None, Some(Err(failure))),
+            Ok(Progress::Ready(agreement)) => self.start_client(index, &agreement),
+            Err(failure) => self.settle(test, flow, Err(failure)),
         }
+    }
+
+    fn start_client(&mut self, index: usize, agreement: &Agreement) {
+        let Connection { address, test, flow, server, .. } = self.connections[index];
+        let terms = &agreement.terms;
+        let (mut session, journal) = agreement.start(self.now, &self.tests[test].timeline, None);
+        if self.stock == Some(Side::Client) && !terms.sends_load() {
+            session = stock::session(self.now, terms, journal.clone());
+        }
+        self.launch(index, CLIENT, session, terms.params.tos);
+        let record = FlowRecord::new(terms, address, server_address(server), self.now, journal);
+        self.settle(test, flow, Ok(record.of_host(server)));
     }
 }
 

@@ -34,6 +34,8 @@ pub struct Activation {
     pub held_sub_intervals: u16,
     /// Between our own ends: one of the `EXTENSION_` values.
     pub extension: u8,
+    /// Between our own ends: the offer of detailed reports, or its grant.
+    pub detailed: bool,
 }
 
 impl Activation {
@@ -113,7 +115,8 @@ impl Pdu for Activation {
             let mut millis = u16::try_from(self.sub_interval_ms).unwrap_or(u16::MAX);
             fields.u16(&mut millis);
             self.sub_interval_ms = millis.into();
-            fields.skip(2);
+            fields.flag(&mut self.detailed);
+            fields.skip(1);
             fields.u16(&mut self.held_sub_intervals);
         }
     }

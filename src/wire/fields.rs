@@ -91,6 +91,12 @@ impl<'a> Fields<'a> {
         *value = u16::from_be_bytes(self.exchange(value.to_be_bytes()));
     }
 
+    pub fn u24(&mut self, value: &mut u32) {
+        let [_, low @ ..] = value.to_be_bytes();
+        let [first, second, third] = self.exchange(low);
+        *value = u32::from_be_bytes([0, first, second, third]);
+    }
+
     pub fn u32(&mut self, value: &mut u32) {
         *value = u32::from_be_bytes(self.exchange(value.to_be_bytes()));
     }

@@ -20,6 +20,15 @@ pub mod action {
     pub const STOP: u8 = 2;
 }
 
+/// In a connection with detailed reports, `status_errors` holds two flags above its count.
+pub mod echo {
+    pub const COUNT: u16 = 0x3FFF;
+    /// The sender has made its packets smaller, to fit the path.
+    pub const NARROWED: u16 = 0x4000;
+    /// The response delay includes an estimate of the wait in the sender's port, which may be too high.
+    pub const WAIT_ESTIMATED: u16 = 0x8000;
+}
+
 /// A send time as the wire has it: seconds, then nanoseconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp(pub u64);
@@ -44,6 +53,10 @@ impl Signals {
     pub const SENDER_SHORT: u8 = 0x02;
     /// The server holds the rate at a limit of its own.
     pub const AT_CEILING: u8 = 0x04;
+    /// Packets stand in a queue at the sender's own port.
+    pub const PORT_FULL: u8 = 0x08;
+    /// The sender's own device drops packets after taking them.
+    pub const PORT_DROPS: u8 = 0x10;
 
     pub fn has(self, signal: u8) -> bool {
         self.0 & signal != 0

@@ -1,4 +1,4 @@
-//! The Status PDU (draft -07 section 7.2). Delays are whole milliseconds.
+//! The Status PDU (draft -07 section 7.2). Delays are whole milliseconds, or in a detailed report microseconds.
 
 use super::dialect::{Dialect, Kind};
 use super::fields::{Fields, Pdu};
@@ -86,6 +86,40 @@ impl EcnReport {
     pub const BLEACHED: u8 = 0x01;
 }
 
+/// What a detailed report holds in the place of `accumulated_ms`, which follows from the other fields.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Detail {
+    /// To be added to `clock_delta_min`, which stays in milliseconds for the sake of its range.
+    pub clock_delta_us: i16,
+    pub dscp_arrived: Option<u8>,
+    /// Some of the host's drops were counted for a whole port, not for this flow.
+    pub unassigned_drops: bool,
+    /// The server has made the packets smaller, to fit the path.
+    pub narrowed: bool,
+}
+
+impl Detail {
+    const UNASSIGNED_DROPS: u8 = 0x01;
+    const NARROWED: u8 = 0x02;
+
+    pub fn to_word(self) -> u32 {
+        let [high, low] = self.clock_delta_us.to_be_bytes();
+        let flags = (u8::from(self.unassigned_drops) * Self::UNASSIGNED_DROPS)
+            | (u8::from(self.narrowed) * Self::NARROWED);
+        u32::from_be_bytes([high, low, self.dscp_arrived.unwrap_or(u8::MAX), flags])
+    }
+
+    pub fn from_word(word: u32) -> Self {
+        let [high, low, dscp, flags] = word.to_be_bytes();
+        Self {
+            clock_delta_us: i16::from_be_bytes([high, low]),
+            dscp_arrived: Some(dscp).filter(|&dscp| dscp < 64),
+            unassigned_drops: flags & Self::UNASSIGNED_DROPS != 0,
+            narrowed: flags & Self::NARROWED != 0,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Status {
     pub action: u8,
@@ -101,6 +135,8 @@ pub struct Status {
     pub rtt_min: Option<u32>,
     pub rtt_variation: Option<u32>,
     pub minimum_updated: bool,
+    /// In a detailed report: how many of `errors.lost` the receiver's host dropped, up to `MAX_HOST_DROPS`.
+    pub trial_host_drops: u32,
     pub trial_us: u32,
     pub trial_datagrams: u32,
     pub trial_bytes: u32,
@@ -131,16 +167,17 @@ impl Pdu for Status {
         fields.optional(&mut self.rtt_min);
         fields.optional(&mut self.rtt_variation);
         fields.flag(&mut self.minimum_updated);
-        fields.skip(3);
+        if dialect == Dialect::Rfc9946 {
+            fields.u24(&mut self.trial_host_drops);
+        } else {
+            fields.skip(3);
+        }
         fields.u32(&mut self.trial_us);
         fields.u32(&mut self.trial_datagrams);
         fields.u32(&mut self.trial_bytes);
         fields.u64(&mut self.sent.0);
         if dialect == Dialect::Rfc9946 {
-            // Three reserved bytes; the fourth is the trailer's first, which the envelope fills.
-            let mut shifted = self.saved_host_drops << 8;
-            fields.u32(&mut shifted);
-            self.saved_host_drops = shifted >> 8;
+            fields.u24(&mut self.saved_host_drops);
             fields.seek(176);
             fields.u32(&mut self.ecn.trial_marks);
             fields.u32(&mut self.ecn.saved_marks);

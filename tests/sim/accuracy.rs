@@ -181,10 +181,10 @@ fn packets_grow_only_as_far_as_operator_client_and_route_allow() {
 
 #[test]
 fn the_sender_bit_rate_is_kept_for_each_50_ms_and_summed_over_flows() {
-    let measurement = world(UP, link(15)).run(&[fixed(UP, 10.0), fixed(UP, 20.0)]).unwrap();
+    let measurement = world(UP, link(25)).run(&[fixed(UP, 10.0), fixed(UP, 20.0)]).unwrap();
     assert_eq!(measurement.flows()[1].journal.sender_rates()[..80], [Rate::mbps(20); 80]);
     assert_eq!(measurement.sender_rates()[..80], [Rate::mbps(30); 80]);
-    assert_near(max_mbps(&measurement), 15.0, 0.005);
+    assert_near(max_mbps(&measurement), 25.0, 0.005);
 }
 
 #[test]

@@ -193,7 +193,7 @@ fn a_result_is_stable_only_once_the_path_is_full() {
     let settles_at = |fast_search| {
         let measurement =
             World::new(1, Policy { fast_search, ..policy() }, DOWN, link(900)).run(&[search(DOWN)]).unwrap();
-        (1..=10).find(|&count| has_settled(&measurement, count)).unwrap_or(11)
+        (1..=10).find(|&count| has_settled(&measurement, 0..count)).unwrap_or(11)
     };
     assert!(settles_at(true) <= 5 && settles_at(false) >= 8);
 }

@@ -10,9 +10,8 @@ use crate::*;
 #[test]
 fn failed_verifications_many_servers_and_a_long_note_fit_80_columns_whole() {
     let measurement = world(DOWN, link(100)).run(&[fixed(DOWN, 50.0)]).unwrap();
-    let hosts = (1..=4).map(|last| Host {
-        name: "server".to_owned(),
-        address: format!("[2001:db8:1111:2222:3333:4444:5555:{last}]:24601").parse().unwrap(),
+    let hosts = (1..=4).map(|last| {
+        Host::at("server", format!("[2001:db8:1111:2222:3333:4444:5555:{last}]:24601").parse().unwrap())
     });
     let note = "a long note ".repeat(20).trim_end().to_owned();
     let order = Order { note: Some(note.clone()), ..Order::new(hosts.collect(), search(DOWN)) };

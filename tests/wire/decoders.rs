@@ -11,6 +11,7 @@ use udpstx::internals::control::gate::{Gate, Outcome, Request};
 use udpstx::internals::control::handshake::{Agreement, Handshake, Progress, Proposal};
 use udpstx::internals::control::policy::Policy;
 use udpstx::internals::session::params::{Direction, TestParams};
+use udpstx::internals::session::timeline::Timeline;
 use udpstx::internals::session::{Datagram, Now, Outlet, Session};
 use udpstx::internals::sys::summing::checksum_sum;
 use udpstx::internals::units::{MILLI, Moment, SECOND, WallClock};
@@ -136,7 +137,10 @@ fn handshake(direction: Direction, tamper: Option<&[u8]>) -> (Option<Box<dyn Ses
 fn exercise_all<'a>(tamper: Option<&[u8]>, datagrams: impl Iterator<Item = &'a [u8]> + Clone) {
     for direction in [Direction::Downstream, Direction::Upstream] {
         let (server, client) = handshake(direction, tamper);
-        for mut session in server.into_iter().chain(client.map(|agreement| agreement.start(START, None).0)) {
+        for mut session in server
+            .into_iter()
+            .chain(client.map(|agreement| agreement.start(START, &Timeline::new(2), None).0))
+        {
             exercise(session.as_mut(), datagrams.clone());
         }
     }

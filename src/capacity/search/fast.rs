@@ -20,7 +20,7 @@ const STANDING_MS: f64 = 2.0;
 const TARGET_MS: f64 = 15.0;
 const LEAST_TARGET_MS: f64 = 2.5;
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct FastSearch {
     rate: f64,
     ceiling: f64,

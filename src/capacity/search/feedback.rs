@@ -1,8 +1,9 @@
 //! What one Status PDU tells a search.
 
+use crate::capacity::trial::Trial;
 use crate::session::params::Terms;
-use crate::session::tally::{Spread, from_millis};
-use crate::units::{MICRO, MILLI, Nanos, Rate};
+use crate::session::tally::{Spread, whole_millis};
+use crate::units::{Nanos, Rate};
 use crate::wire::status::Status;
 
 /// A trial interval against the thresholds of RFC 9097 section 8.1.
@@ -32,37 +33,27 @@ pub struct Feedback {
 impl Feedback {
     pub fn new(status: &Status, terms: &Terms) -> Self {
         let params = &terms.params;
-        let datagrams = u64::from(status.trial_datagrams);
-        let delay = Spread::from_wire(&status.delay);
-        let misordered = u64::from(status.errors.reordered) + u64::from(status.errors.duplicated);
-        let errors = u64::from(status.errors.lost) + if params.ignore_reordering { 0 } else { misordered };
-        let marked = params.ce_thresh > 0
-            && u64::from(status.ecn.trial_marks) * 255 > u64::from(params.ce_thresh - 1) * datagrams;
-        let signal_ms = if params.one_way_delay {
-            (!delay.is_empty()).then(|| (delay.mean() + MILLI / 2) / MILLI)
-        } else {
-            status.rtt_variation.map(u64::from)
-        };
-        let judgement = match signal_ms {
-            _ if errors > params.seq_err_thresh.into() || marked => Judgement::Congested,
+        let trial = Trial::of(status, params);
+        let tally = &trial.tally;
+        let marked =
+            params.ce_thresh > 0 && tally.ce_marks * 255 > u64::from(params.ce_thresh - 1) * tally.datagrams;
+        let signal = if params.one_way_delay { &tally.delay } else { &tally.rtt };
+        let judgement = match (!signal.is_empty()).then(|| whole_millis(signal.mean())) {
+            _ if trial.is_lossy(params) || marked => Judgement::Congested,
             Some(delay) if delay > params.upper_thresh_ms.into() => Judgement::Congested,
             Some(delay) if delay < params.low_thresh_ms.into() => Judgement::Clear,
             _ => Judgement::Hold,
         };
-        let elapsed = Nanos::from(status.trial_us) * MICRO;
         Self {
             judgement,
             sub_interval: status.sub_interval,
-            elapsed,
-            delivered: Rate::of(
-                u64::from(status.trial_bytes) + datagrams * u64::from(terms.ip_overhead),
-                elapsed,
-            ),
-            datagrams,
-            errors,
+            elapsed: trial.elapsed,
+            delivered: Rate::of(tally.bytes_with(terms.ip_overhead), trial.elapsed),
+            datagrams: tally.datagrams,
+            errors: trial.errors(params),
             marked,
-            delay,
-            rtt_min: status.rtt_min.map(from_millis),
+            delay: tally.delay,
+            rtt_min: trial.minima.round_trip,
         }
     }
 }

@@ -16,17 +16,19 @@ use crate::wire::load::Signals;
 use crate::wire::sending_rate::SendingRate;
 use crate::wire::status::Status;
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 enum Strategy {
     Fixed(Rate),
     Standard(StandardSearch),
-    Fast(Box<FastSearch>),
+    Fast(FastSearch),
 }
 
 /// The server's choice of rate for one connection.
 #[derive(Debug)]
 pub struct RateControl {
     strategy: Strategy,
+    /// As it was when packets last arrived without heavy loss.
+    before_loss: Strategy,
     ceiling: Rate,
     /// While the first sub-intervals of a two-phase test run, how many of them there are.
     held: Option<u16>,
@@ -42,10 +44,15 @@ impl RateControl {
         };
         let strategy = match (params.fixed_rate(terms.options), params.algorithm) {
             (Some(rate), _) => Strategy::Fixed(rate),
-            (None, Algorithm::Fast) => Strategy::Fast(Box::new(FastSearch::new(now, params, start, ceiling))),
+            (None, Algorithm::Fast) => Strategy::Fast(FastSearch::new(now, params, start, ceiling)),
             (None, _) => Strategy::Standard(StandardSearch::new(params, Row::at_most(start), ceiling)),
         };
-        Self { strategy, ceiling, held: Some(params.held_sub_intervals).filter(|&count| count > 0) }
+        Self {
+            strategy,
+            before_loss: strategy,
+            ceiling,
+            held: Some(params.held_sub_intervals).filter(|&count| count > 0),
+        }
     }
 
     pub fn rate(&self) -> Rate {
@@ -70,6 +77,14 @@ impl RateControl {
             Strategy::Standard(search) => search.on_feedback(feedback),
             Strategy::Fast(search) => search.on_feedback(now, feedback),
         }
+        if feedback.datagrams > 4 * feedback.errors {
+            self.before_loss = self.strategy;
+        }
+    }
+
+    /// Takes back what the latest heavy loss did to the search, when that proves to be no congestion.
+    pub fn forget_loss(&mut self) {
+        self.strategy = self.before_loss;
     }
 
     /// RFC 9097 section 8.1: a lost Status PDU counts as one that reports congestion.
@@ -108,6 +123,7 @@ impl Orders {
 
 /// Where a sender's rate comes from.
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "each sender holds one, and never moves it")]
 pub enum Steering {
     Server(RateControl),
     Client(Orders),
@@ -129,8 +145,10 @@ impl Steering {
         }
     }
 
-    pub fn on_status(&mut self, now: Moment, status: &Status, terms: &Terms) {
+    /// `spoiled` says that the loss in `status` is no sign of congestion.
+    pub fn on_status(&mut self, now: Moment, status: &Status, spoiled: bool, terms: &Terms) {
         match self {
+            Self::Server(control) if spoiled => control.forget_loss(),
             Self::Server(control) => control.on_feedback(now, &Feedback::new(status, terms)),
             Self::Client(orders) => {
                 *orders = Orders::new(&status.sending_rate, terms);

@@ -10,7 +10,7 @@ const RETRY_STEPS: u32 = 5;
 /// Up to here, one step is at least a tenth of the rate.
 const COARSE_ROWS: Row = Row(10);
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 struct Doubling {
     /// Every second clear interval doubles.
     due: bool,
@@ -18,7 +18,7 @@ struct Doubling {
     retry_after: u32,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct StandardSearch {
     row: u16,
     top: u16,

@@ -49,6 +49,7 @@ fn params(flags: &Flags) -> Result<TestParams> {
         tos: flags.marking.unwrap_or(0),
         ce_thresh: flags.ce_thresh.unwrap_or(0),
         held_sub_intervals: flags.bimodal.filter(|bimodal| bimodal.held).map_or(0, |bimodal| bimodal.count),
+        ..defaults
     };
     let count = params.sub_interval_count();
     let trial = u32::from(flags.trial);

@@ -1,4 +1,7 @@
-//! The client's control phase (draft -07 sections 5 and 6). Nothing is sent twice.
+//! The client's control phase (draft -07 sections 5 and 6). No PDU is sent twice: another try
+//! is another handshake.
+
+pub mod opening;
 
 use std::sync::Arc;
 
@@ -9,10 +12,10 @@ use crate::capacity::sender::{LEAD_IN, LoadSender};
 use crate::mbm::{self, plan::Spec};
 use crate::session::Session;
 use crate::session::journal::{Journal, Trace};
-use crate::session::lifecycle::GIVE_UP_AFTER;
 use crate::session::params::{self, Direction, Terms, TestParams, Workload};
 use crate::session::rate_table::MtuOptions;
 use crate::session::shaper::Shaper;
+use crate::session::timeline::Timeline;
 use crate::units::{Moment, Nanos, Rate, WallClock};
 use crate::wire::activation::Activation;
 use crate::wire::dialect::Dialect;
@@ -39,6 +42,8 @@ pub struct Proposal {
     pub tmax: Option<Nanos>,
     pub header_checksums: bool,
     pub offer_extensions: bool,
+    /// Also detailed reports, which a server's earlier release does not know.
+    pub offer_detail: bool,
 }
 
 impl Default for Proposal {
@@ -54,6 +59,7 @@ impl Default for Proposal {
             tmax: None,
             header_checksums: false,
             offer_extensions: true,
+            offer_detail: true,
         }
     }
 }
@@ -92,13 +98,20 @@ pub enum Progress {
 #[derive(Clone, Debug)]
 pub struct Agreement {
     pub terms: Terms,
-    membership: Membership,
+    pub membership: Membership,
+    /// Of the Setup Request, before any load.
+    pub round_trip: Nanos,
     first_rate: SendingRate,
     mbm: Option<Spec>,
 }
 
 impl Agreement {
-    pub fn start(&self, now: Moment, trace: Option<Arc<Trace>>) -> (Box<dyn Session>, Arc<Journal>) {
+    pub fn start(
+        &self,
+        now: Moment,
+        timeline: &Timeline,
+        trace: Option<Arc<Trace>>,
+    ) -> (Box<dyn Session>, Arc<Journal>) {
         let terms = self.terms.clone();
         let sends_load = self.terms.sends_load();
         let journal = Journal::new(&terms.params, sends_load);
@@ -108,10 +121,15 @@ impl Agreement {
             session
         } else if sends_load {
             let steering = Steering::Client(Orders::new(&self.first_rate, &terms));
-            Box::new(LoadSender::new(now + LEAD_IN, terms, steering, journal.clone()))
+            Box::new(
+                LoadSender::new(now + LEAD_IN, terms, steering, journal.clone())
+                    .on_timeline(timeline, self.round_trip),
+            )
         } else {
             Box::new(
-                LoadReceiver::new(now, terms, None, journal.clone()).with_trace(trace, self.membership.index),
+                LoadReceiver::new(now, terms, None, journal.clone())
+                    .on_timeline(timeline)
+                    .with_trace(trace, self.membership.index),
             )
         };
         (session, journal)
@@ -125,7 +143,8 @@ pub struct Handshake {
     envelope: Envelope,
     route: Route,
     clock: WallClock,
-    deadline: Moment,
+    began: Moment,
+    round_trip: Nanos,
     /// Whether the server granted our extensions; `None` until it has answered the Setup Request.
     extensions: Option<bool>,
     /// The best explanation, should nothing authentic come.
@@ -161,18 +180,28 @@ impl Handshake {
             ..Setup::default()
         };
         let request = envelope.seal(request, unix_time);
-        let deadline = now + GIVE_UP_AFTER;
         (
-            Self { proposal, membership, envelope, route, clock, deadline, extensions: None, hint: None },
+            Self {
+                proposal,
+                membership,
+                envelope,
+                route,
+                clock,
+                began: now,
+                round_trip: 0,
+                extensions: None,
+                hint: None,
+            },
             request,
         )
     }
 
-    pub fn deadline(&self) -> Moment {
-        self.deadline
+    /// Of the Setup Request, once that is answered.
+    pub fn round_trip(&self) -> Nanos {
+        self.round_trip
     }
 
-    /// The failure to report when the deadline has passed.
+    /// The failure to report if nothing more comes.
     pub fn timed_out(&self) -> Failure {
         match self.extensions {
             None => self.hint.unwrap_or(Failure::NoSetupResponse),
@@ -183,7 +212,10 @@ impl Handshake {
     pub fn receive(&mut self, now: Moment, datagram: &[u8]) -> Result<Progress, Failure> {
         let unix_time = self.clock.at(now).unix_seconds();
         match self.extensions {
-            None => self.on_setup_response(datagram, unix_time),
+            None => {
+                self.round_trip = now.since(self.began);
+                self.on_setup_response(datagram, unix_time)
+            }
             Some(extensions) => match self.envelope.open::<Activation>(datagram, unix_time) {
                 Ok(response) if response.response == Activation::ACCEPTED => {
                     self.agree(&response, extensions)
@@ -231,6 +263,7 @@ impl Handshake {
             self.proposal.offer_extensions && response.modifiers & Setup::EXTENSIONS_GRANTED != 0;
         self.extensions = Some(extensions);
         let params = &mut self.proposal.params;
+        params.detailed = extensions && self.proposal.offer_detail;
         match params.workload {
             Workload::Exact(rate) if !extensions => {
                 params.workload = Workload::FixedRow(self.proposal.options.standard_row(rate))
@@ -255,6 +288,7 @@ impl Handshake {
         // A server may shorten a test, but not make us run longer or with other marks than we asked.
         params.duration_s = params.duration_s.min(asked.duration_s);
         params.tos = if params.tos >> 2 <= asked.tos >> 2 { params.tos } else { asked.tos };
+        params.detailed &= asked.detailed;
         let usable = params.direction == asked.direction
             && params::TRIAL_MS.contains(&params.trial_ms)
             && params::SUB_INTERVAL_MS.contains(&params.sub_interval_ms)
@@ -291,6 +325,12 @@ impl Handshake {
             clock: self.clock,
             extensions,
         };
-        Ok(Progress::Ready(Box::new(Agreement { terms, membership: self.membership, first_rate, mbm })))
+        Ok(Progress::Ready(Box::new(Agreement {
+            terms,
+            membership: self.membership,
+            round_trip: self.round_trip,
+            first_rate,
+            mbm,
+        })))
     }
 }

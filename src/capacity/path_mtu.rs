@@ -1,0 +1,171 @@
+//! Keeps a flow's packets within what the path carries, with ICMP's help or without.
+//!
+//! Status PDUs give only totals, and heavy loss has many causes. So on suspicion the same rate goes on in
+//! just two sizes: the one in doubt, and a few small packets. The totals then say exactly which arrived.
+
+use super::trial::Trial;
+use crate::session::params::Terms;
+use crate::session::shaper::{Shaper, largest_of, rate_of};
+use crate::units::{MILLI, Moment, Nanos, SECOND, ratio};
+use crate::wire::sending_rate::SendingRate;
+
+/// Every IPv4 host takes this much, and a forged ICMP message can ask for no less.
+const SMALLEST: u32 = 576;
+/// Any size that passes measures the path, so a few long steps beat a search for the exact MTU.
+const FALLBACKS: [u32; 4] = [1500, 1250, 1000, SMALLEST];
+/// With no sign of life by then, perhaps nothing has passed. It is longer than a satellite's round trip.
+pub const FIRST_SILENCE: Nanos = 750 * MILLI;
+const SUSPECT_GAP: Nanos = 90 * MILLI;
+/// Each millisecond has at most one packet below full size, so a narrow path loses at least half.
+const SUSPECT_LOSS: f64 = 0.4;
+const PROBE_PATIENCE: Nanos = 2 * SECOND;
+/// A size is too large once this many small packets have arrived alone, and as many others were lost.
+const PROOF: u64 = 8;
+
+#[derive(Clone, Copy, Debug)]
+struct Probe {
+    size: u32,
+    until: Moment,
+    /// A larger size has just failed, and reports may still show its losses.
+    follows_failure: bool,
+    small_alone: u64,
+    lost: u64,
+}
+
+impl Probe {
+    /// It differs with the size in doubt, so that a late report cannot be taken for the next probe's.
+    fn small(&self) -> u32 {
+        100 + self.size / 64
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct PathMtu {
+    shaper: Shaper,
+    ip_overhead: u32,
+    limit: Option<u32>,
+    limit_mattered: bool,
+    probe: Option<Probe>,
+    /// The largest size that is being sent, that ever was, and that is known to have arrived.
+    current: u32,
+    tried: u32,
+    proven: u32,
+    empty_for: Nanos,
+    trusted_until: Moment,
+}
+
+impl PathMtu {
+    pub fn new(terms: &Terms) -> Self {
+        Self {
+            shaper: terms.shaper,
+            ip_overhead: terms.ip_overhead,
+            limit: None,
+            limit_mattered: false,
+            probe: None,
+            current: 0,
+            tried: 0,
+            proven: 0,
+            empty_for: 0,
+            trusted_until: Moment(0),
+        }
+    }
+
+    /// `None` while the usual sizes pass.
+    pub fn limit(&self) -> Option<u32> {
+        self.limit.filter(|_| self.limit_mattered)
+    }
+
+    pub fn is_probing(&self) -> bool {
+        self.probe.is_some()
+    }
+
+    /// Whether reports still tell of packets that were too large, and so nothing of the path's capacity.
+    pub fn spoils_feedback(&self) -> bool {
+        self.probe.is_some_and(|probe| probe.follows_failure)
+    }
+
+    /// What to send in the place of `wanted`.
+    pub fn fit(&mut self, wanted: SendingRate) -> SendingRate {
+        let too_large = self.limit.is_some_and(|limit| largest_of(&wanted) > limit);
+        self.limit_mattered |= too_large;
+        let fitted = if too_large { self.shaper.shape(rate_of(&wanted)) } else { wanted };
+        let is_trickle = fitted.addon2 & SendingRate::RANDOM != 0;
+        self.current = if is_trickle { 0 } else { largest_of(&fitted) };
+        self.tried = self.tried.max(self.current);
+        match self.probe {
+            Some(probe) => self.shaper.two_sizes(rate_of(&wanted), probe.size, probe.small()),
+            None => fitted,
+        }
+    }
+
+    /// Takes the host's word for the path's MTU.
+    pub fn hear(&mut self, now: Moment, mtu: u32) {
+        let mtu = mtu.max(SMALLEST);
+        if mtu < self.shaper.largest_packet() {
+            self.narrow(now, mtu);
+        }
+    }
+
+    /// For a flow of which nothing at all has been heard for `FIRST_SILENCE`.
+    pub fn on_silence(&mut self, now: Moment) {
+        if self.probe.is_none() && self.current > SMALLEST {
+            self.begin_probe(now, self.current, false);
+        }
+    }
+
+    pub fn on_trial(&mut self, now: Moment, trial: &Trial) {
+        let datagrams = trial.tally.datagrams;
+        let bytes = trial.tally.bytes_with(self.ip_overhead);
+        self.empty_for = if trial.tally.sent() == 0 { self.empty_for + trial.elapsed } else { 0 };
+        let Some(probe) = &mut self.probe else { return self.watch(now, trial) };
+
+        let beyond_small = bytes.checked_sub(datagrams * u64::from(probe.small()));
+        if beyond_small == Some(0) {
+            probe.small_alone += datagrams;
+            probe.lost += trial.tally.lost;
+        }
+        let passed =
+            beyond_small.is_some_and(|more| more > 0 && more % u64::from(probe.size - probe.small()) == 0);
+        let failed = probe.small_alone >= PROOF && probe.lost >= PROOF;
+        let smaller = FALLBACKS.into_iter().find(|&size| size < probe.size);
+        if let Some(smaller) = smaller.filter(|_| failed) {
+            self.narrow(now, smaller);
+        } else if passed || failed || now >= probe.until {
+            self.proven = probe.size;
+            self.probe = None;
+            self.trusted_until = now + PROBE_PATIENCE;
+        }
+    }
+
+    fn watch(&mut self, now: Moment, trial: &Trial) {
+        let tally = &trial.tally;
+        let mean_size = ratio(tally.bytes_with(self.ip_overhead), tally.datagrams) as u32;
+        self.proven = self.proven.max(mean_size);
+        // By the time that a report shows the loss, the search may have gone back to small packets.
+        let size = if self.tried > self.proven { self.tried } else { self.current };
+        let only_small =
+            (1..=trial.elapsed * 5 / 4 / MILLI + 2).contains(&tally.datagrams) && mean_size < size;
+        let suspect = self.empty_for >= SUSPECT_GAP
+            || (only_small && tally.lost >= 3 && tally.loss_ratio() >= SUSPECT_LOSS);
+        if suspect && size > SMALLEST && (size > self.proven || now >= self.trusted_until) {
+            self.begin_probe(now, size, false);
+        }
+    }
+
+    fn narrow(&mut self, now: Moment, limit: u32) {
+        let was_exceeded = self.tried > limit;
+        self.limit = Some(limit);
+        self.limit_mattered |= was_exceeded;
+        self.shaper = self.shaper.within(limit);
+        self.tried = self.tried.min(limit);
+        self.proven = self.proven.min(limit);
+        if was_exceeded {
+            self.begin_probe(now, limit, true);
+        }
+    }
+
+    fn begin_probe(&mut self, now: Moment, size: u32, follows_failure: bool) {
+        self.probe =
+            Some(Probe { size, until: now + PROBE_PATIENCE, follows_failure, small_alone: 0, lost: 0 });
+    }
+}

@@ -1,0 +1,68 @@
+//! Builds a sent flow's sub-intervals on its test's time line. Each receiver begins its own when it likes,
+//! and those of different flows cannot be added up.
+
+use super::meter::Meter;
+use super::trial::Trial;
+use crate::session::journal::Journal;
+use crate::session::params::TestParams;
+use crate::session::records::Minima;
+use crate::session::tally::{Spread, Tally};
+use crate::units::{Moment, Nanos, ratio};
+use crate::wire::load::Signals;
+
+#[derive(Debug)]
+pub(super) struct Regrid {
+    pub meter: Meter,
+    origin: Moment,
+    /// The latest trial, and when it ended.
+    latest: Option<(Trial, Moment)>,
+}
+
+impl Regrid {
+    pub fn new(params: &TestParams, origin: Moment, began: Moment) -> Self {
+        let mut meter = Meter::new(params);
+        meter.start(origin, began);
+        Self { meter, origin, latest: None }
+    }
+
+    pub fn add(&mut self, trial: &Trial, ended: Moment, signals: Signals, journal: &Journal) {
+        let began = ended.before(trial.elapsed);
+        if let Some((before, gap_began)) = self.latest.filter(|(_, at)| *at < began) {
+            // Reports were lost. The slower neighbour stands in for them, which is unlikely to inflate a sum.
+            let pace = |trial: &Trial| ratio(trial.tally.bytes, trial.elapsed);
+            let slower = if pace(&before) < pace(trial) { &before } else { trial };
+            let guess = slower.tally.scaled(ratio(began.since(gap_began), slower.elapsed));
+            let guess = Tally { rtt: Spread::default(), ..guess };
+            self.spread(guess, gap_began, began.since(gap_began), trial.minima, signals, journal);
+        }
+        self.spread(trial.tally, began, trial.elapsed, trial.minima, signals, journal);
+        self.latest = Some((*trial, ended));
+    }
+
+    fn spread(
+        &mut self,
+        mut tally: Tally,
+        mut from: Moment,
+        elapsed: Nanos,
+        minima: Minima,
+        signals: Signals,
+        journal: &Journal,
+    ) {
+        let end = from + elapsed;
+        // The first flow's first trial may seem to begin a little early. Nothing was sent before the origin.
+        from = from.max(self.origin);
+        while self.meter.has_ended(end) {
+            let boundary = self.meter.boundary();
+            self.count(&tally.split_off(ratio(boundary.since(from), end.since(from))), signals);
+            self.meter.advance(boundary, 0, minima, journal);
+            self.meter.publish(Moment::NEVER, journal);
+            from = from.max(boundary);
+        }
+        self.count(&tally, signals);
+    }
+
+    fn count(&mut self, part: &Tally, signals: Signals) {
+        self.meter.fresh.merge(part);
+        self.meter.said.add(signals, part.datagrams);
+    }
+}

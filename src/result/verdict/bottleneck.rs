@@ -1,0 +1,135 @@
+//! Finds out whether the path was ever full, at what rate, and how it showed that.
+
+use super::loss;
+use super::steps::{Step, later_half, mean, median, quantile};
+use crate::units::{Nanos, SECOND};
+
+/// Milliseconds by which every packet of a step must be later than any on the idle path.
+const STANDING: f64 = 1.5;
+/// An idle line may jitter by this many milliseconds.
+const USUAL_JITTER: f64 = 10.0;
+const LEAST_STEPS: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    Queue,
+    Policer,
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Bottleneck {
+    pub shape: Shape,
+    /// Mbps delivered while it was full: in the sub-interval of the maximum, and towards the end.
+    pub rate_at_max: f64,
+    pub final_rate: f64,
+    /// It was full for long enough towards the end for `final_rate` to be trusted.
+    pub is_lasting: bool,
+    pub first_full: Nanos,
+    /// The shares of the maximum's sub-interval for which it was full, and for which a queue stood.
+    pub full_at_max: f64,
+    pub queued_at_max: f64,
+    /// Milliseconds of delay, and the loss ratio, while it was full.
+    pub queue: f64,
+    pub loss: f64,
+}
+
+/// How far, in milliseconds, delay varies on this path without a queue.
+fn jitter(steps: &[Step], top: f64, max_ends: Nanos) -> f64 {
+    const LEAST_PACKETS: f64 = 30.0;
+    let is_low = |step: &Step| step.offered() < 0.7 * top;
+    let is_plain_queue = |step: &Step| step.least > USUAL_JITTER.max(2.0 * (step.most - step.least));
+    let idle = steps.windows(3).filter(|three| {
+        three.iter().all(|step| is_low(step) && !is_plain_queue(step)) && three[1].at < max_ends
+    });
+    let idle: Vec<&Step> = idle.map(|three| &three[1]).filter(|step| step.datagrams >= 5.0).collect();
+    let spreads = steps.iter().filter(|step| step.datagrams >= 5.0).map(|step| step.most - step.least);
+    let spread = quantile(spreads, 0.25).unwrap_or(0.0);
+    if idle.iter().map(|step| step.datagrams).sum::<f64>() >= LEAST_PACKETS {
+        quantile(idle.iter().map(|step| step.most), 0.75).unwrap_or(0.0).max(spread)
+    } else {
+        // A line that keeps order holds packets behind the latest one, so under load its jitter looks small.
+        spread.max((6.0 * spread).min(USUAL_JITTER))
+    }
+}
+
+/// The mean delivery of the steps that agree with most others. Neighbours cancel each other's rounding.
+fn rate_of(steps: &[&Step]) -> Option<f64> {
+    let middle = median(steps.iter().map(|step| step.delivered))?;
+    mean(steps.iter().map(|step| step.delivered).filter(|rate| (rate - middle).abs() <= 0.25 * middle))
+}
+
+/// Whether the delay rose with the loss, for a bottleneck at which no queue was seen to stand.
+fn shape_by_contrast(steps: &[Step], full: &[&Step], rate: f64, jitter: f64) -> Shape {
+    let loaded = median(full.iter().map(|step| step.mean)).unwrap_or(0.0);
+    let with_room = || {
+        steps
+            .iter()
+            .filter(|step| step.datagrams >= 10.0 && (0.3 * rate..0.97 * rate).contains(&step.offered()))
+    };
+    let unloaded = quantile(with_room().map(|step| step.mean), 0.25).filter(|_| with_room().count() >= 2);
+    match unloaded.map(|unloaded| loaded - unloaded) {
+        _ if loaded < STANDING => Shape::Policer,
+        Some(rise) if rise < 1.0 + jitter / 10.0 => Shape::Policer,
+        Some(rise) if rise > 2.0 + jitter / 5.0 => Shape::Queue,
+        _ => Shape::Unknown,
+    }
+}
+
+/// `top` is the maximum in Mbps, and `max` the time that its sub-interval covers.
+pub fn find(steps: &[Step], top: f64, max: std::ops::Range<Nanos>) -> Option<Bottleneck> {
+    let jitter = jitter(steps, top, max.end);
+    let is_queued = |step: &Step| step.datagrams > 0.0 && step.least >= jitter + STANDING;
+    let overloaded = loss::overloaded(steps);
+    // A burst of loss is short and lowers the delivery. An overload lasts, or delivers as much as ever.
+    let is_inside_overload =
+        |at: usize| at > 0 && overloaded.get(at - 1..=at + 1).is_some_and(|three| three == [true; 3]);
+    let sheds_excess =
+        |at: usize| overloaded[at] && steps[at].delivered + steps[at].one_packet() >= 0.97 * top;
+    let chosen = |holds: &dyn Fn(usize) -> bool| {
+        Vec::from_iter((0..steps.len()).filter(|&at| holds(at)).map(|at| &steps[at]))
+    };
+    let solid = chosen(&|at| is_queued(&steps[at]) || is_inside_overload(at));
+    let full = chosen(&|at| is_queued(&steps[at]) || is_inside_overload(at) || sheds_excess(at));
+    let (first, last) = (full.first()?.at, full.last()?.at);
+    let end = steps.last()?.at;
+    if full.len() < LEAST_STEPS || last < max.start {
+        return None;
+    }
+
+    let telling = if solid.len() >= LEAST_STEPS { &solid } else { &full };
+    let late: Vec<&Step> = telling[telling.len() * 2 / 3..].to_vec();
+    let final_rate = rate_of(if late.len() >= 2 * LEAST_STEPS { &late } else { telling })?;
+    let afterwards = Vec::from_iter(steps.iter().filter(|step| step.at > last).map(|step| step.delivered));
+    let was_passing = afterwards.len() >= 10 && median(afterwards.into_iter()) > Some(1.03 * final_rate);
+    if was_passing {
+        return None;
+    }
+    let in_max = |steps: &[&'_ Step]| steps.iter().filter(|step| max.contains(&step.at)).count() as f64;
+    let steps_in_max = steps.iter().filter(|step| max.contains(&step.at)).count().max(1) as f64;
+    let near_max: Vec<&Step> = telling.iter().copied().filter(|step| max.contains(&step.at)).collect();
+    let queued = chosen(&|at| is_queued(&steps[at]));
+    let quoted = if in_max(&full) > 0.0 {
+        full.iter().copied().filter(|step| max.contains(&step.at)).collect()
+    } else {
+        full.clone()
+    };
+    let at_max = rate_of(&near_max).filter(|&rate| near_max.len() >= LEAST_STEPS && rate > 1.1 * final_rate);
+    Some(Bottleneck {
+        shape: if 3 * queued.len() >= full.len() {
+            Shape::Queue
+        } else {
+            shape_by_contrast(steps, &full, final_rate, jitter)
+        },
+        rate_at_max: at_max.unwrap_or(final_rate),
+        final_rate,
+        is_lasting: late.len() >= LEAST_STEPS
+            && last - first >= SECOND
+            && last >= later_half(steps).first().map_or(end, |step| step.at),
+        first_full: first,
+        full_at_max: in_max(&full) / steps_in_max,
+        queued_at_max: in_max(&queued) / steps_in_max,
+        queue: mean(quoted.iter().map(|step| step.mean)).unwrap_or(0.0),
+        loss: loss::ratio_of(quoted.iter().copied()),
+    })
+}

@@ -1,0 +1,69 @@
+//! What can limit a result, and which of those the evidence shows.
+
+use super::bottleneck::Shape;
+use super::evidence::{Evidence, HostFault, Trend};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Limit {
+    Path,
+    Host,
+    Policy,
+    NotReached,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Cause {
+    Queue,
+    Policer,
+    RandomLoss,
+    CeMarks,
+    Mtu,
+    Sender,
+    SenderPort,
+    Receiver,
+    RateLimit,
+    FixedRate,
+    Ramp,
+    Unsteady,
+    ReturnPath,
+    Jitter,
+    Undetermined,
+}
+
+/// The first row that fits wins, so each row may assume that those above do not.
+pub fn decide(evidence: &Evidence) -> (Limit, Cause) {
+    use {Cause as C, Evidence as E, Limit as L};
+    let shape = evidence.bottleneck.map(|found| match found.shape {
+        Shape::Queue => C::Queue,
+        Shape::Policer if !evidence.is_partial => C::Policer,
+        _ => C::Undetermined,
+    });
+    let random_loss = if evidence.is_partial { C::Undetermined } else { C::RandomLoss };
+    match (evidence, shape) {
+        (E { host_fault: Some(HostFault::SenderPort), .. }, _) => (L::Host, C::SenderPort),
+        (E { host_fault: Some(HostFault::SenderShort), .. }, _) => (L::Host, C::Sender),
+        (E { host_fault: Some(HostFault::ReceiverDrops(_)), .. }, _) => (L::Host, C::Receiver),
+        (E { blocked_size: Some(_), .. }, None | Some(C::Policer | C::Undetermined)) => (L::Path, C::Mtu),
+        (E { max_fills_it: true, .. }, Some(shape)) => (L::Path, shape),
+
+        (E { fixed_rate: Some(_), .. }, Some(shape)) => (L::Path, shape),
+        (E { fixed_rate: Some(_), has_loss: true, loss_is_random: true, .. }, _) => (L::Path, random_loss),
+        (E { fixed_rate: Some(_), has_loss: true, .. }, _) => (L::Path, C::Undetermined),
+        (E { at_ceiling: true, .. }, None) => (L::Policy, C::RateLimit),
+        (E { fixed_rate: Some(_), .. }, _) => (L::NotReached, C::FixedRate),
+
+        (E { held_by_way_back: Some(_), .. }, _) => (L::NotReached, C::ReturnPath),
+        (E { filled_late: true, .. }, _) => (L::NotReached, C::Ramp),
+        (E { is_partial: true, .. }, Some(_)) => (L::Path, C::Undetermined),
+        (_, Some(_)) => (L::NotReached, C::Unsteady),
+        (E { held_by_marks: Some(_), .. }, _) => (L::Path, C::CeMarks),
+        (E { held_by_loss: true, loss_is_random: true, .. }, _) => (L::Path, random_loss),
+        (E { held_by_loss: true, .. }, _) => (L::Path, C::Undetermined),
+        (E { held_by_jitter: Some(_), .. }, _) => (L::NotReached, C::Jitter),
+        (E { trend: Trend::Climbing, .. }, _) => (L::NotReached, C::Ramp),
+        (E { trend: Trend::Level, peer_tells: false, .. }, _) => (L::Policy, C::RateLimit),
+        _ => (L::NotReached, C::Undetermined),
+    }
+}
