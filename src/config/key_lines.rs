@@ -63,14 +63,16 @@ fn is_heading(fields: &[String]) -> bool {
 
 fn key(fields: &[String]) -> Result<Key, String> {
     let [id, secret] = fields else { return Err(FORM_ADVICE.into()) };
-    let id = id.parse().map_err(|_| "must begin with a key id from 0 to 255, or with # for a comment")?;
+    // A spreadsheet may write 7 as 7.0 or 7.00E+00.
+    let id = id.parse().ok().filter(|id: &f64| id.fract() == 0.0 && (0.0..=255.0).contains(id));
+    let id = id.ok_or("must begin with a key id from 0 to 255, or with # for a comment")?;
     if secret.contains(is_separator) {
         return Err(FORM_ADVICE.into());
     } else if secret.contains(UNREADABLE) {
         return Err(format!("the key {UNREADABLE_ADVICE}"));
     }
     let secret = Secret::new(secret.as_bytes()).ok_or_else(|| format!("the key {SECRET_LENGTH_ADVICE}"))?;
-    Ok(Key::new(id, secret))
+    Ok(Key::new(id as u8, secret))
 }
 
 /// Each key with the number of its line.
@@ -89,14 +91,25 @@ pub fn read(text: &Text) -> Result<Vec<(usize, Key)>, FileError> {
     Ok(keys)
 }
 
-/// `7,"key"` could be either, and earlier releases and OB-UDPST take the quotes for part of the key.
-pub fn quotes_warning(text: &Text) -> Option<String> {
-    let is_ambiguous = |line: &str| {
-        spreadsheet_delimiter(line).is_none()
-            && matches!(&plain_fields(line)[..], [id, key] if id.parse::<u8>().is_ok() && key.starts_with('"'))
-    };
-    let line = 1 + text.content.lines().position(is_ambiguous)?;
-    let message =
-        "the quotes count as part of the key, as for OB-UDPST; remove them if a spreadsheet added them";
-    Some(FileError { path: text.path.clone(), line: Some(line), message: message.into() }.to_string())
+/// What a spreadsheet may have spoilt, but which OB-UDPST and earlier releases read without a word.
+fn doubt(line: &str) -> Option<&'static str> {
+    const CELL_ERRORS: [&str; 6] = ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!"];
+    let has_quoted_key =
+        matches!(&plain_fields(line)[..], [id, key] if id.parse::<u8>().is_ok() && key.starts_with('"'));
+    if has_quoted_key && spreadsheet_delimiter(line).is_none() {
+        Some("the quotes count as part of the key, as for OB-UDPST; remove them if a spreadsheet added them")
+    } else if CELL_ERRORS.iter().any(|error| line.trim_start_matches([' ', '"']).starts_with(error)) {
+        Some("a spreadsheet's error stands in place of the id, so the line counts as a comment")
+    } else {
+        None
+    }
+}
+
+pub fn warnings(text: &Text) -> impl Iterator<Item = String> {
+    text.content.lines().zip(1..).filter_map(|(line, number)| {
+        Some(
+            FileError { path: text.path.clone(), line: Some(number), message: doubt(line)?.into() }
+                .to_string(),
+        )
+    })
 }

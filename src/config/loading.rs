@@ -49,7 +49,7 @@ impl ServerConfig {
                 keys::add_key(&mut self.policy.keys, key).map_err(clash)?;
             }
             self.warnings.extend(keys::exposure(path));
-            self.warnings.extend(key_lines::quotes_warning(&text));
+            self.warnings.extend(key_lines::warnings(&text));
         }
         if self.policy.keys.get(0).is_some_and(|key| key.operator)
             && self.policy.dialects.iter().any(|dialect| !dialect.has_multi_connection())

@@ -36,7 +36,16 @@ fn nearest<'a>(name: &str, candidates: impl Iterator<Item = &'a str>) -> &'a str
 impl<'a> Section<'a> {
     pub fn parse(text: &'a Text) -> Result<Self, FileError> {
         let table = DeTable::parse(&text.content).map_err(|error| {
-            text.error(error.span().map(|span| span.start), format!("is not valid TOML: {}", error.message()))
+            let offset = error.span().map(|span| span.start);
+            let mut fault = text.error(offset, format!("is not valid TOML: {}", error.message()));
+            let line = fault.line.and_then(|line| text.content.lines().nth(line - 1));
+            // They come with text that is pasted from a web page or a word processor, and look right.
+            if line
+                .is_some_and(|line| line.contains(['\u{A0}', '\u{201C}', '\u{201D}', '\u{2018}', '\u{2019}']))
+            {
+                fault.message += "; the line holds a non-breaking space or a curly quote";
+            }
+            fault
         })?;
         Ok(Self { text, prefix: String::new(), offset: 0, table: table.into_inner(), asked: Vec::new() })
     }

@@ -91,7 +91,7 @@ fn files_read_the_same_however_they_were_saved() {
         "sep=;\nKey ID;Key\n0 ; first # one\n7;\"second\"",
         "\"# id\",\"key\"\n\"0\",\"first\"\n\"\",\"\"\n\"7\",\"second\",\"\"",
         "\"0\";\"first\"\n\"7\"\t\"second\"",
-        "id,secret\n0,first,,\n,,,\n7\tsecond",
+        "id,secret\n0.0,first,,\n,,,\n7.00E+00\tsecond",
         "[[key]]\nsecret = 'first'\n[[key]]\nid = 7\nsecret = \"second\"",
     ] {
         for bytes in as_people_save_it(text) {
@@ -109,10 +109,11 @@ fn a_key_line_that_ob_udpst_reads_keeps_its_quotes_and_semicolons() {
         }
     }
     let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, "0,plain\n7,\"quoted\"").unwrap();
+    std::fs::write(&file, "0,plain\n7,\"quoted\"\n#N/A,lost").unwrap();
     let config = ServerConfig { key_file: Some(file.path().into()), ..ServerConfig::default() };
+    let warnings = config.load_keys().unwrap().warnings;
     assert!(
-        config.load_keys().unwrap().warnings.concat().contains(":2: the quotes count as part of the key")
+        warnings[0].contains(":2: the quotes count as") && warnings[1].contains(":3: a spreadsheet's error")
     );
 }
 
@@ -180,6 +181,13 @@ fn an_error_names_the_file_the_line_and_the_cure() {
         ),
     ] {
         assert_eq!(parse(text).unwrap_err(), expected);
+    }
+}
+
+#[test]
+fn a_pasted_space_or_quote_is_named() {
+    for text in ["[limits]\nmax_dscp =\u{A0}3", "[log]\nlevel = \u{201C}info\u{201D}"] {
+        assert!(parse(text).unwrap_err().ends_with("a non-breaking space or a curly quote"));
     }
 }
 
