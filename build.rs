@@ -7,7 +7,7 @@ use std::path::PathBuf;
 const SOURCE: &str = "bpf/steer.bpf.c";
 
 fn main() -> Result<(), Box<dyn Error>> {
-    println!("cargo::rerun-if-changed={SOURCE}");
+    println!("cargo::rerun-if-changed=bpf");
     // Debian keeps asm/types.h in a folder for each architecture, which the BPF target does not search.
     let system_headers = format!("-I/usr/include/{}-linux-gnu", env::var("CARGO_CFG_TARGET_ARCH")?);
     libbpf_cargo::SkeletonBuilder::new()

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
-// Steers the datagrams of admitted flows to AF_XDP sockets, and passes everything else to the kernel.
+// Steers the datagrams of admitted flows to AF_XDP sockets, and passes to the kernel all else that the guard lets by.
 // The layouts here are mirrored in src/sys/steering.rs and src/sys/flow_map.rs.
 
 #include <stdbool.h>
@@ -70,6 +70,8 @@ struct {
 	__type(key, __u32);
 	__type(value, __u32);
 } sockets SEC(".maps");
+
+#include "guard.h"
 
 extern int bpf_xdp_metadata_rx_timestamp(const struct xdp_md *ctx, __u64 *timestamp) __ksym __weak;
 
@@ -180,7 +182,7 @@ static __always_inline int handle(struct xdp_md *ctx, bool multi_buffer, bool st
 	struct flow *flow = find_flow(ctx, multi_buffer);
 
 	if (!flow)
-		return XDP_PASS;
+		return guard(ctx, multi_buffer);
 	if (stamped) {
 		__u64 stamp = 0;
 		if (!bpf_xdp_metadata_rx_timestamp(ctx, &stamp) && stamp)

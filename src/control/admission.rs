@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::policy::{Limits, Refusal};
 use crate::session::params::Direction;
-use crate::units::Rate;
+use crate::units::{Moment, Nanos, Rate, SECOND};
 use crate::wire::setup::Membership;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -27,6 +27,8 @@ pub struct Holding {
     /// A connection takes its source's turn and its bandwidth only once it is activated, so that neither a
     /// lost Setup Response nor a forged request shuts anyone out.
     pub active: bool,
+    /// When its Setup Request came.
+    pub asked: Moment,
 }
 
 /// A source, the identifier and count that its connections claim, and the first of them.
@@ -41,10 +43,12 @@ impl Holding {
 /// Connections that wait for their Activation Request, for each test that a source may run. Each holds a
 /// port for an address that is not yet proven.
 const PENDING_PER_TEST: usize = 64;
+/// Long enough for a client's every try. Without it, a test could go on for ever by replacing its connections.
+const JOINING_TIME: Nanos = 15 * SECOND;
 
 #[derive(Debug, Default)]
 struct Test {
-    /// Never given back, or a test could go on for ever by replacing its connections.
+    asked: Moment,
     indices: Vec<u8>,
     connections: usize,
 }
@@ -73,7 +77,9 @@ impl Ledger {
         let index = holding.membership?.index;
         let namesakes = holding.name_of(ConnectionId::LEAST)..=holding.name_of(ConnectionId::GREATEST);
         // A second claim to the same place in a test is another test that drew the same identifier.
-        self.tests.range(namesakes).find(|(_, test)| !test.indices.contains(&index)).map(|(name, _)| name.2)
+        let has_place =
+            |test: &Test| !test.indices.contains(&index) && holding.asked <= test.asked + JOINING_TIME;
+        self.tests.range(namesakes).find(|(_, test)| has_place(test)).map(|(name, _)| name.2)
     }
 
     fn use_of(&self, source: IpAddr) -> SourceUse {
@@ -110,7 +116,10 @@ impl Ledger {
         let source = self.sources.entry(holding.address).or_default();
         if holding.active {
             source.tests += usize::from(test == id);
-            let test = self.tests.entry(holding.name_of(test)).or_default();
+            let test = self
+                .tests
+                .entry(holding.name_of(test))
+                .or_insert(Test { asked: holding.asked, ..Test::default() });
             test.connections += 1;
             test.indices.extend(holding.membership.map(|membership| membership.index));
             if let Some((direction, rate)) = holding.reserved {
@@ -132,6 +141,8 @@ impl Ledger {
             let name = holding.name_of(test);
             let test = self.tests.entry(name).or_default();
             test.connections -= 1;
+            test.indices
+                .retain(|&index| holding.membership.is_none_or(|membership| membership.index != index));
             if test.connections == 0 {
                 self.tests.remove(&name);
                 source.tests -= 1;

@@ -114,10 +114,10 @@ impl Connections {
     /// `charge` gets the time, the payer, and the bytes that it has not been charged yet.
     pub fn remove(&mut self, id: ConnectionId, charge: impl FnOnce(Moment, Payer, u64)) {
         let Some(mut connection) = self.running.remove(&id) else { return };
-        let conclusion = connection.journal.conclusion().cloned();
-        let ended = conclusion.as_ref().map_or(connection.counted_at, |conclusion| conclusion.ended);
-        charge(ended, connection.payer, connection.count(ended, &mut self.traffic));
+        let conclusion = connection.journal.conclusion();
+        let ended = conclusion.map_or(connection.counted_at, |conclusion| conclusion.ended);
         let incidents = conclusion.map(|conclusion| conclusion.incidents).unwrap_or_default();
+        charge(ended, connection.payer, connection.count(ended, &mut self.traffic));
         let traffic = &mut self.traffic[connection.direction as usize];
         traffic.status_lost += incidents.status_lost;
         traffic.went_quiet += u64::from(incidents.went_quiet);

@@ -231,7 +231,7 @@ impl Gate {
     fn holding(&self, setup: &Pending, reserved: Option<(Direction, Rate)>, active: bool) -> Holding {
         let Requester { envelope, request, .. } = &setup.requester;
         let membership = envelope.dialect.has_multi_connection().then_some(request.membership);
-        Holding { address: self.payer(setup).source, membership, reserved, active }
+        Holding { address: self.payer(setup).source, membership, reserved, active, asked: setup.since }
     }
 
     /// Gives the connection's test.

@@ -1,16 +1,16 @@
 //! The control loop: it feeds the gate from the sockets, and hands granted connections to the data path.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
+use anyhow::Result;
 use log::{info, warn};
 
 use super::histograms::label_of;
-use super::listener::{EarlyDrops, Listener};
+use super::listener::Listener;
 use super::record::Running;
 use super::register::{Entry, Register};
 use super::result_log::ResultLog;
@@ -23,8 +23,8 @@ use crate::control::grant::Grant;
 use crate::control::policy::Refusal;
 use crate::datapath::{Datapath, FlowSpec};
 use crate::logging;
-use crate::result::measurement::FlowRecord;
 use crate::sys::control_socket::{Arrival, BATCH, Buffers, ControlSocket, Queue};
+use crate::sys::guard::{EarlyDrops, Guard};
 use crate::sys::process::trim_heap;
 use crate::sys::wait::Watchlist;
 use crate::sys::{clock, udp};
@@ -37,6 +37,7 @@ const LISTENER: u64 = 1 << 63;
 /// Setup Requests that may wait for a silent test to give way, and how often they are looked at.
 const MAX_WAITING: usize = 256;
 const WAITING_PERIOD: Nanos = 20 * MILLI;
+const SPARE_REQUESTS_PER_SECOND: u32 = 250;
 const TRIM_PERIOD: Nanos = 5 * SECOND;
 
 /// A connection that waits for its Activation Request.
@@ -62,6 +63,8 @@ pub struct Control {
     port_range: Option<RangeInclusive<u16>>,
     hop_limit: u8,
     listeners: Vec<Listener>,
+    /// `None` without XDP.
+    guard: Option<Guard>,
     /// Those of the listeners that are read, in the order of their keys in the watchlist.
     queues: Vec<(usize, Queue)>,
     watchlist: Watchlist,
@@ -79,7 +82,7 @@ impl Control {
         datapath: Datapath,
         results: Option<ResultLog>,
         observer_bell: BorrowedFd<'_>,
-    ) -> io::Result<Self> {
+    ) -> Result<Self> {
         let watchlist = Watchlist::new()?;
         watchlist.add(datapath.bell(), 0)?;
         watchlist.add(observer_bell, 0)?;
@@ -92,12 +95,13 @@ impl Control {
         }
         let mut control = Self {
             gate: Gate::new(config.policy.clone()),
+            guard: datapath.maps().map(Guard::open).transpose()?,
             datapath,
             totals: Totals::default(),
             register: Register::default(),
             port_range: None,
             hop_limit: config.datapath.hop_limit,
-            listeners: sockets.into_iter().map(Listener::new).collect(),
+            listeners: sockets.into_iter().map(Listener::new).collect::<Result<_, _>>()?,
             queues,
             watchlist,
             waiting: Vec::new(),
@@ -108,6 +112,9 @@ impl Control {
         };
         control.register.results = results;
         control.apply(config);
+        if let Some(guard) = &control.guard {
+            control.listeners.iter().for_each(|listener| listener.ask_protection(guard));
+        }
         Ok(control)
     }
 
@@ -118,10 +125,14 @@ impl Control {
         self.register.histograms.follow(&config.policy.keys, config.policy.serve_keyless);
         self.register.privacy = config.privacy.clone();
         logging::set_privacy(config.privacy.clone());
+        if let Some(guard) = &self.guard {
+            // One carrier NAT may send all the setups that we take, and requests that fail besides.
+            guard.set_source_rate(config.policy.limits.setups_per_second + SPARE_REQUESTS_PER_SECOND);
+        }
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
-        self.listeners.iter().filter_map(|listener| listener.socket.local_addr().ok()).collect()
+        self.listeners.iter().map(|listener| listener.address).collect()
     }
 
     pub fn is_idle(&self) -> bool {
@@ -132,8 +143,8 @@ impl Control {
         !self.totals.tests.is_empty()
     }
 
-    pub fn early_drops(&self) -> EarlyDrops {
-        let mut drops = EarlyDrops::default();
+    fn early_drops(&self) -> EarlyDrops {
+        let mut drops = self.guard.as_ref().map(Guard::drops).unwrap_or_default();
         self.listeners.iter().for_each(|listener| listener.add_drops(&mut drops));
         drops
     }
@@ -232,6 +243,9 @@ impl Control {
                 self.totals.control_drops[Reject::Foreign as usize] += 1;
                 continue;
             };
+            if let Some(guard) = &self.guard {
+                guard.protect((arrival.to.ip(), self.listeners[listener].address.port()).into());
+            }
             let now = clock::now();
             let request = Request { datagram: &buffer[..arrival.len], from: arrival.from, now, clock };
             let outcome = self.gate.vet(request, standing);
@@ -337,7 +351,6 @@ impl Control {
         let key = key_id.and_then(|id| self.gate.policy.keys.get(id));
         let id_and_name = key_id.map(|id| (id, key.and_then(|key| key.name.clone())));
         let entry = Entry {
-            flow: FlowRecord::new(&terms, carriage.local, carriage.remote, clock::now(), journal.clone()),
             connection: Running::new(id, &terms, membership, id_and_name, &carriage, journal),
             test: self.gate.running().get(id).map_or(id, |connection| connection.test),
         };

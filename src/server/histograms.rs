@@ -84,13 +84,9 @@ impl Histograms {
         })
     }
 
-    /// A fixed rate says nothing of a line's capacity, and neither does a search that was cut short.
+    /// A fixed rate says nothing of a line's capacity, so only a search counts.
     pub fn observe(&mut self, label: &str, test: &Measurement) {
-        let is_whole = test.flows().iter().all(|flow| flow.journal.reached_end());
-        if !matches!(test.params().workload, Workload::Search { .. })
-            || !is_whole
-            || !self.labels.contains(label)
-        {
+        if !matches!(test.params().workload, Workload::Search { .. }) || !self.labels.contains(label) {
             return;
         }
         let analysis = Analysis::new(test, &Method::default());
@@ -100,7 +96,7 @@ impl Histograms {
         let series = self.of(label, test.params().direction);
         series.capacity_bits_per_second.observe(&CAPACITY_BOUNDS, whole.max.rate.0 as f64);
         series.loss_ratio.observe(&LOSS_BOUNDS, whole.total.loss_ratio());
-        series.loaded_delay_seconds.observe(&DELAY_BOUNDS, seconds(whole.max.round_trips().1));
+        series.loaded_delay_seconds.observe(&DELAY_BOUNDS, seconds(whole.max.tally.delay.mean()));
     }
 
     pub fn all(&self) -> Vec<Distribution> {

@@ -1,33 +1,50 @@
 //! One control port, with what it has learnt of floods and what the kernel has dropped there.
 
 use std::io;
+use std::net::{IpAddr, SocketAddr};
 
 use log::warn;
+use nix::ifaddrs::getifaddrs;
 use strum::VariantArray;
 
 use super::suspects::Suspects;
 use crate::sys::control_socket::{ControlSocket, Queue};
+use crate::sys::guard::{EarlyDrops, Guard};
 use crate::units::{Moment, SECOND};
-
-/// Datagrams that never reached the control loop.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct EarlyDrops {
-    pub malformed: u64,
-    pub source_rate: u64,
-    pub overflow: u64,
-}
 
 pub struct Listener {
     pub socket: ControlSocket,
     pub suspects: Suspects,
+    pub address: SocketAddr,
     /// By queue. The kernel's counts have only 32 bits, so they are read each second.
     drops: [u64; Queue::VARIANTS.len()],
     next_count: Moment,
 }
 
 impl Listener {
-    pub fn new(socket: ControlSocket) -> Self {
-        Self { socket, suspects: Suspects::default(), drops: Default::default(), next_count: Moment(0) }
+    pub fn new(socket: ControlSocket) -> io::Result<Self> {
+        let address = socket.local_addr()?;
+        Ok(Self {
+            socket,
+            address,
+            suspects: Suspects::default(),
+            drops: Default::default(),
+            next_count: Moment(0),
+        })
+    }
+
+    /// At each address that it has now. One that the host gets later is guarded from its first request on.
+    pub fn ask_protection(&self, guard: &Guard) {
+        if !self.address.ip().is_unspecified() {
+            return guard.protect(self.address);
+        }
+        for address in getifaddrs().into_iter().flatten().filter_map(|interface| interface.address) {
+            let own = match self.address {
+                SocketAddr::V4(_) => address.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip())),
+                SocketAddr::V6(_) => address.as_sockaddr_in6().map(|v6| IpAddr::from(v6.ip())),
+            };
+            own.into_iter().for_each(|own| guard.protect((own, self.address.port()).into()));
+        }
     }
 
     fn drops_of(&self, queue: Queue) -> u64 {

@@ -44,9 +44,8 @@ impl Collector for Distributions {
             let mut family = encoder.encode_descriptor(name, help, None, MetricType::Histogram)?;
             self.0.iter().try_for_each(|series| {
                 let Histogram { counts, sum } = pick(series);
-                // The encoder writes this last bound as +Inf.
                 let buckets: Vec<_> =
-                    bounds.iter().copied().chain([f64::MAX]).zip(counts.iter().copied()).collect();
+                    bounds.iter().copied().chain([f64::INFINITY]).zip(counts.iter().copied()).collect();
                 let labels = [("direction", series.direction.as_str()), ("key", series.key.as_str())];
                 family.encode_family(&labels)?.encode_histogram::<NoLabelSet>(
                     *sum,
@@ -62,7 +61,7 @@ impl Collector for Distributions {
         family("loss_ratio", "The loss over each whole search", &LOSS_BOUNDS, |series| &series.loss_ratio)?;
         family(
             "loaded_delay_seconds",
-            "The longest round trip at each search's maximum",
+            "The delay that the load added at each search's maximum",
             &DELAY_BOUNDS,
             |series| &series.loaded_delay_seconds,
         )

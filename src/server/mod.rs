@@ -2,7 +2,7 @@
 
 mod control;
 pub mod histograms;
-pub mod listener;
+mod listener;
 pub mod metrics;
 pub mod observer;
 mod reader;

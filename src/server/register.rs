@@ -23,13 +23,13 @@ struct OpenTest {
     /// As its client counts them, on all servers.
     claimed_flows: usize,
     open: usize,
+    /// Those that ran to their end.
     ended: Vec<FlowRecord>,
 }
 
 pub struct Entry {
     pub connection: Running,
     pub test: ConnectionId,
-    pub flow: FlowRecord,
 }
 
 #[derive(Default)]
@@ -80,7 +80,7 @@ impl Register {
     pub fn record_ended(&mut self, totals: &mut Totals) {
         let deadline = clock::now() + RECORDING_PER_TURN;
         while let Some((entry, stamps)) = self.ended.pop_front() {
-            let flow = entry.flow;
+            let flow = entry.connection.flow().clone();
             let mut record = entry.connection.finish(stamps, totals);
             if let Some(results) = &self.results {
                 if let Some(form) = self.privacy.form() {
@@ -100,7 +100,8 @@ impl Register {
     fn close(&mut self, id: ConnectionId, flow: FlowRecord) {
         let Some(test) = self.tests.get_mut(&id) else { return };
         test.open -= 1;
-        test.ended.push(flow);
+        // A connection that broke off may have been replaced by its client.
+        test.ended.extend(Some(flow).filter(|flow| flow.journal.reached_end()));
         if test.open > 0 {
             return;
         }

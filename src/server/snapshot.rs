@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use strum::{EnumCount, VariantArray};
 
 use super::histograms::Distribution;
-use super::listener::EarlyDrops;
 use crate::control::gate::{Gate, Outcome};
 use crate::control::policy::Refusal;
 use crate::datapath::Datapath;
@@ -17,6 +16,7 @@ use crate::result::verdict::Limit;
 use crate::session::ending::Ending;
 use crate::session::params::Direction;
 use crate::session::records::Incidents;
+use crate::sys::guard::EarlyDrops;
 use crate::units::seconds;
 use crate::wire::Reject;
 

@@ -3,8 +3,8 @@
 //! Only a single address and port is ever dropped. Anything wider may hold honest clients, or be forged,
 //! so it is merely given a queue of its own, which is served as often as everyone else's.
 
-use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::collections::{BTreeSet, VecDeque};
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
@@ -25,7 +25,7 @@ const SUSPECT_FOR: Nanos = 10 * SECOND;
 /// Together they keep the filter within the 20 KiB that older kernels allow a socket.
 const MAX_FLOODING: usize = 16;
 const MAX_SUSPECTS: usize = 48;
-/// So many suspects within a wider prefix are replaced by it.
+/// A prefix is suspect as a whole once so many of its parts hold a suspect.
 const SIBLINGS: usize = 4;
 const IPV4_LENGTHS: [u8; 4] = [32, 24, 16, 8];
 const IPV6_LENGTHS: [u8; 4] = [64, 48, 32, 16];
@@ -39,6 +39,10 @@ pub struct Suspects {
     flooding: VecDeque<(SocketAddr, Moment)>,
     suspect: VecDeque<(IpNet, Moment)>,
     changed: bool,
+}
+
+fn prefix_of(address: IpAddr, length: u8) -> IpNet {
+    IpNet::new_assert(address, length).trunc()
 }
 
 fn push_bounded<T>(queue: &mut VecDeque<T>, item: T, most: usize) {
@@ -77,14 +81,21 @@ impl Suspects {
 
     fn add_suspect(&mut self, now: Moment, from: SocketAddr) {
         let lengths = if from.is_ipv4() { IPV4_LENGTHS } else { IPV6_LENGTHS };
-        for length in lengths {
-            let prefix = IpNet::new_assert(from.ip(), length).trunc();
-            let within = self.suspect.iter().filter(|(suspect, _)| prefix.contains(suspect)).count();
-            if length == lengths[0] || within >= SIBLINGS {
-                self.suspect.retain(|(suspect, _)| !prefix.contains(suspect));
-                push_bounded(&mut self.suspect, (prefix, now + SUSPECT_FOR), MAX_SUSPECTS);
+        self.suspect_whole(now, prefix_of(from.ip(), lengths[0]));
+        for pair in lengths.windows(2) {
+            let wider = prefix_of(from.ip(), pair[1]);
+            let within = self.suspect.iter().filter(|(suspect, _)| wider.contains(suspect));
+            let parts: BTreeSet<IpNet> =
+                within.map(|(suspect, _)| prefix_of(suspect.addr(), pair[0])).collect();
+            if parts.len() >= SIBLINGS {
+                self.suspect_whole(now, wider);
             }
         }
+    }
+
+    fn suspect_whole(&mut self, now: Moment, prefix: IpNet) {
+        self.suspect.retain(|(suspect, _)| !prefix.contains(suspect));
+        push_bounded(&mut self.suspect, (prefix, now + SUSPECT_FOR), MAX_SUSPECTS);
         self.changed = true;
     }
 

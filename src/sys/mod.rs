@@ -6,6 +6,7 @@ pub mod clock;
 pub mod control_socket;
 pub mod cpu;
 pub mod flow_map;
+pub mod guard;
 pub mod mapping;
 pub mod netdev;
 pub mod netlink;

@@ -1,17 +1,21 @@
 //! What goes wrong around a running server.
 
+#[path = "../support/flood.rs"]
+mod flood;
+
 use std::net::UdpSocket;
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use udpstx::internals::sys::udp_batch;
 use udpstx::internals::wire::dialect::Dialect;
-use udpstx::internals::wire::envelope::{AuthMode, Envelope, Side};
-use udpstx::internals::wire::key::Secret;
+use udpstx::internals::wire::fields::Pdu;
 use udpstx::internals::wire::setup::Setup;
 
+use self::flood::{Flood, Sources, address_in_prefix, setup_request};
 use crate::support::lab::{Lab, ON_XDP, SERVER};
-use crate::support::{max_mbps, now, pause, wait_until};
-use crate::tries::assert_reads;
+use crate::support::{SECRET, max_mbps, now, pause, wait_until};
+use crate::tries::{assert_reads, eventually};
 
 #[test]
 fn sigkill_in_mid_test_leaves_no_xdp_program_and_a_restart_serves_at_once() {
@@ -67,58 +71,83 @@ fn ping_and_tcp_work_on_the_same_interface_during_a_test() {
     client.finish().succeeded();
 }
 
-/// Sends 50,000 datagrams a second for `seconds`: half noise, and half Setup Requests with a wrong key.
-fn flood(socket: &UdpSocket, seconds: f64) {
-    let unix_time = udpstx::internals::sys::clock::wall_time().unix_seconds();
-    let envelope = Envelope::keyed(
-        Dialect::Rfc9946,
-        Side::Client,
-        AuthMode::Control,
-        0,
-        &Secret::new(b"wrong").unwrap(),
-        unix_time,
-    );
-    let forged = envelope.seal(Setup { version: 20, command: Setup::REQUEST, ..Setup::default() }, unix_time);
-    let noise: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(25 * 56).collect();
-    let batch = [forged.repeat(25), noise].concat();
-    let began = now();
-    for millisecond in 0..(seconds * 1000.0) as u32 {
-        let _ = udp_batch::send(socket, &batch, 56, false);
-        std::thread::sleep(std::time::Duration::from_secs_f64(
-            (began + f64::from(millisecond) / 1000.0 - now()).max(0.0),
-        ));
+/// How many of 16 requests from `source` are accepted. Each is sent once.
+fn accepted(lab: &Lab, role: &str, source: &str) -> usize {
+    static IDENT: AtomicU16 = AtomicU16::new(0);
+    let is_accepted = |_: &u8| {
+        let socket = lab.inside(role, || UdpSocket::bind((source, 0)).unwrap());
+        socket.set_read_timeout(Some(Duration::from_secs(1))).unwrap();
+        socket.connect((SERVER, 24601)).unwrap();
+        socket.send(&setup_request(SECRET, IDENT.fetch_add(1, Relaxed))).unwrap();
+        let mut reply = [0; 56];
+        socket.recv(&mut reply).is_ok()
+            && Setup::decode(Dialect::Rfc9946, &reply).unwrap().response == Setup::ACCEPTED
+    };
+    (0..16).filter(is_accepted).count()
+}
+
+/// Runs `work` under 200,000 datagrams a second. Also gives how many were sent.
+fn flooded<T>(flood: &Flood, work: impl FnOnce() -> T) -> (T, u64) {
+    let over = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let sender = scope.spawn(|| flood.run(200_000.0, || over.load(Relaxed)));
+        pause(300);
+        let result = work();
+        over.store(true, Relaxed);
+        (result, sender.join().unwrap())
+    })
+}
+
+#[test]
+fn every_honest_request_is_served_under_a_flood_and_the_kernel_drops_what_it_can() {
+    let lab = Lab::new("routed");
+    flood::prepare(&lab);
+    let flooding_address = address_in_prefix(0).to_string();
+    for datapath in [ON_XDP, ""] {
+        let server = lab.server.through("taskset -c 0").serve(datapath);
+        let drops = |reason: &str| server.status()["drops"][reason].as_u64().unwrap();
+        // Also from the flood's own address if `shared`. The kernel must drop nearly all for `reason`, if there is one.
+        let check = |flood: Flood, shared: bool, reason: Option<&str>| {
+            let attempt = || {
+                let before = reason.map_or(0, drops);
+                let (served, sent) = flooded(&flood, || {
+                    let neighbours = if shared { accepted(&lab, "router", &flooding_address) } else { 16 };
+                    [accepted(&lab, "client", "0.0.0.0"), neighbours]
+                });
+                (served, reason.map(|reason| (drops(reason) - before) as f64 / sent as f64))
+            };
+            eventually(attempt, |(served, dropped), _| {
+                *served == [16, 16] && dropped.is_none_or(|share| (0.9..=1.0).contains(&share))
+            });
+        };
+        check(Flood::new(&lab, Sources::OnePort), true, Some("source_rate"));
+        check(Flood::of(&lab, Sources::Addresses(1000), &[1; 56]), true, Some("malformed"));
+        check(Flood::new(&lab, Sources::OneAddress), false, None);
+        check(Flood::new(&lab, Sources::Addresses(100_000)), false, None);
     }
 }
 
 #[test]
 fn a_flood_at_the_control_port_moves_no_result_and_fills_neither_memory_nor_the_log() {
     let lab = Lab::shaped(100);
+    flood::prepare(&lab);
     let server = lab.server.serve(ON_XDP);
-    // From the router, which has no shaper towards the server while the test runs downstream.
-    lab.router.output("tc qdisc delete dev to-server root");
-    let socket = lab.inside("router", || UdpSocket::bind("0.0.0.0:0").unwrap());
-    socket.connect((SERVER, 24601)).unwrap();
+    let flood = Flood::new(&lab, Sources::Addresses(100_000));
     lab.client.test(&format!("{SERVER} --duration 1"));
     let memory = server.process.resident_kib();
     let began = now();
     assert_reads("under a flood", 100, || {
         let client = lab.client.start_test(&format!("{SERVER} --duration 4"));
-        pause(100);
-        flood(&socket, 4.5);
+        let end = now() + 4.5;
+        flood.run(50_000.0, || now() > end);
         max_mbps(&client.finish().succeeded().json())
     });
     let drops = server.status()["drops"].clone();
     let growth = server.process.resident_kib().saturating_sub(memory);
-    println!(
-        "dropped {drops}; memory grew by {growth} KiB; {} lines of log",
-        server.process.stderr().lines().count()
-    );
-    assert!(
-        drops["digest"].as_u64() > Some(50_000)
-            && drops.as_object().unwrap().values().filter_map(|count| count.as_u64()).sum::<u64>() > 150_000,
-        "{drops}"
-    );
-    assert!(growth < 2048 && (server.process.stderr().lines().count() as f64) < 30.0 + 2.0 * (now() - began));
+    let lines = server.process.stderr().lines().count();
+    println!("dropped {drops}; memory grew by {growth} KiB; {lines} lines of log");
+    assert!(drops["digest"].as_u64() > Some(150_000), "{drops}");
+    assert!(growth < 2048 && (lines as f64) < 30.0 + 2.0 * (now() - began));
 }
 
 #[test]

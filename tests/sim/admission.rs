@@ -4,9 +4,10 @@ use udpstx::internals::control::admission::{ConnectionId, Holding, Ledger};
 use udpstx::internals::control::handshake::Failure;
 use udpstx::internals::control::keys::Quota;
 use udpstx::internals::control::policy::{Limits, PrefixLengths, Quotas, Refusal};
+use udpstx::internals::session::ending::Ending;
 use udpstx::internals::session::rate_table::Row;
 use udpstx::internals::sim::{CLIENT_ADDRESS, TestId};
-use udpstx::internals::units::{MILLI, SECOND};
+use udpstx::internals::units::{MILLI, Moment, SECOND};
 use udpstx::internals::wire::dialect::Dialect;
 use udpstx::internals::wire::setup::Membership;
 
@@ -265,7 +266,67 @@ fn clients_without_keys_are_served_on_request_counted_and_never_operators() {
 }
 
 #[test]
-fn a_test_cannot_live_on_by_replacing_its_connections() {
+fn ob_udpsts_limit_on_marking_grants_the_lower_octet_whole() {
+    for (limit, asked, granted) in [(32, 184, 32), (255, 184, 184), (255, 1, 1), (0, 2, 0)] {
+        let mut world =
+            World::new(1, Policy { ecn: true, max_marking: Some(limit), ..policy() }, DOWN, link(10));
+        let measurement = world.run(&[with(fixed(DOWN, 1.0), |params| params.tos = asked)]).unwrap();
+        assert_eq!(measurement.params().tos, granted, "{asked} under a limit of {limit}");
+    }
+}
+
+fn hour_of_short_sub_intervals(direction: Direction) -> Proposal {
+    with(fixed(direction, 0.2), |params| {
+        params.duration_s = 3600;
+        params.sub_interval_ms = 100;
+    })
+}
+
+#[test]
+fn a_journal_grows_with_its_test_and_misses_nothing() {
+    for direction in BOTH {
+        let mut world = limited(Limits { max_duration_s: 3600, ..Limits::default() });
+        let test = begin(&mut world, address(10), &[hour_of_short_sub_intervals(direction)]);
+        let journal = world.server_journal(&test).unwrap();
+        assert!(journal.bytes() < 40_000, "{}", journal.bytes());
+        world.run_for(100 * SECOND + 150 * MILLI);
+        assert!((200_000..400_000).contains(&journal.bytes()), "{}", journal.bytes());
+        assert!(journal.sub_intervals().take(1000).all(|sub_interval| sub_interval.is_some()));
+        assert_eq!(journal.sender_rates().len() >= 2000, direction == DOWN);
+    }
+}
+
+#[test]
+fn at_the_limit_on_memory_the_largest_journal_ends_and_an_ordinary_test_does_not() {
+    let mut world = limited(Limits { max_duration_s: 3600, max_journal_bytes: 100_000, ..Limits::default() });
+    let large = begin(&mut world, address(10), &[hour_of_short_sub_intervals(DOWN)]);
+    let ordinary = begin(&mut world, address(11), &[with(fixed(DOWN, 0.2), |params| params.duration_s = 40)]);
+    world.run_for(45 * SECOND);
+    let ending = |test| world.server_journal(test).unwrap().conclusion().map(|conclusion| conclusion.ending);
+    assert_eq!([&large, &ordinary].map(ending), [Some(Ending::StoppedHere), Some(Ending::Completed)]);
+    assert_eq!(world.gate.running().stopped_for_memory, 1);
+}
+
+#[test]
+fn a_test_gives_way_to_its_sources_next_once_it_has_gone_silent_and_not_before() {
+    for direction in BOTH {
+        let mut world = limited(Limits::default());
+        world.path(UP).outage = SECOND..2200 * MILLI;
+        let old =
+            world.start(CLIENT_ADDRESS, &[with(fixed(direction, 1.0), |params| params.duration_s = 10)]);
+        world.run_for(500 * MILLI);
+        let early = begin(&mut world, CLIENT_ADDRESS, &[fixed(direction, 1.0)]);
+        world.run_for(1500 * MILLI);
+        world.measurement(&old).unwrap().first().journal.give_up();
+        world.run_for(200 * MILLI);
+        let next = begin(&mut world, CLIENT_ADDRESS, &[fixed(direction, 1.0)]);
+        assert_eq!([&early, &next].map(|test| refusal_code(&world, test)), [Some(13), None]);
+        assert_eq!(world.server_journal(&old).unwrap().conclusion().unwrap().ending, Ending::PeerSilent);
+    }
+}
+
+#[test]
+fn a_test_may_replace_a_connection_at_its_start_but_not_for_ever() {
     let mut ledger = Ledger::default();
     let limits = Limits::default();
     let second =
@@ -273,12 +334,21 @@ fn a_test_cannot_live_on_by_replacing_its_connections() {
     ledger.admit(ConnectionId(1), holding(7, true), &limits).unwrap();
     ledger.admit(ConnectionId(2), second, &limits).unwrap();
     ledger.release(ConnectionId(2));
-    assert_eq!(ledger.admit(ConnectionId(3), second, &limits), Err(Refusal::TestsPerAddress));
+    let again = [16, 3].map(|seconds| {
+        ledger.admit(ConnectionId(3), Holding { asked: Moment(seconds * SECOND), ..second }, &limits)
+    });
+    assert_eq!(again, [Err(Refusal::TestsPerAddress), Ok(())]);
 }
 
 fn holding(ident: u16, active: bool) -> Holding {
     let membership = Some(Membership { index: 0, count: 2, ident });
-    Holding { address: CLIENT_ADDRESS, membership, reserved: Some((DOWN, Rate::mbps(30))), active }
+    Holding {
+        address: CLIENT_ADDRESS,
+        membership,
+        reserved: Some((DOWN, Rate::mbps(30))),
+        active,
+        asked: Moment(0),
+    }
 }
 
 #[test]
