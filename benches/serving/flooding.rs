@@ -1,0 +1,95 @@
+//! The fastest flood that processor 1 sends. The server and every honest client share processor 0.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use udpstx::internals::session::params::Direction;
+use udpstx::internals::sys::cpu;
+use udpstx::internals::units::SECOND;
+
+use crate::flood::{self, Flood, Sources, address_in_prefix};
+use crate::gateways::{Gateways, Plan};
+use crate::support::lab::{Lab, ON_XDP, SERVER};
+use crate::support::process::Server;
+use crate::support::{max_mbps, now, pause};
+use crate::with_steal;
+
+const HONEST: u64 = 200;
+const LINK_MBPS: u32 = 100;
+
+/// How many of `HONEST` tests start, from the client's host or else from the flood's own addresses.
+fn starts(lab: &Lab, flood_addresses: Option<u32>) -> u64 {
+    lab.inside(if flood_addresses.is_some() { "router" } else { "client" }, || {
+        let mut gateways = Gateways::new(&[]);
+        let first = fastrand::u64(..1 << 16);
+        gateways.begin_evenly(HONEST, SECOND, |number| {
+            let source = flood_addresses.map(|count| address_in_prefix(fastrand::u32(..count)).into());
+            vec![Plan { source, ..Plan::slow(first + number, Direction::Downstream, 1) }]
+        });
+        gateways.finish();
+        gateways.tally.started
+    })
+}
+
+struct Figures {
+    server_load: f64,
+    starts: [u64; 2],
+    /// A downstream search, and an upstream test at the link's rate.
+    mbps: [f64; 2],
+}
+
+fn measure(lab: &Lab, server: &Server, flood_addresses: u32) -> Figures {
+    let began = now();
+    let used = server.process.cpu_seconds();
+    pause(1500);
+    let server_load = 100.0 * (server.process.cpu_seconds() - used) / (now() - began);
+    let tests = ["--down".to_owned(), format!("--up --rate {LINK_MBPS}")]
+        .map(|load| lab.client.start_test(&format!("{SERVER} {load} --duration 4")));
+    let mbps = tests.map(|test| max_mbps(&test.finish().json()));
+    Figures { server_load, mbps, starts: [None, Some(flood_addresses)].map(|from| starts(lab, from)) }
+}
+
+/// Also gives the flood's datagrams a second.
+fn under_flood(lab: &Lab, server: &Server, sources: Sources) -> (Figures, f64) {
+    let flood = Flood::new(lab, sources);
+    let over = AtomicBool::new(false);
+    let began = now();
+    std::thread::scope(|scope| {
+        let sender = scope.spawn(|| {
+            cpu::pin_thread(&[1]).unwrap();
+            flood.run(f64::INFINITY, || over.load(Relaxed))
+        });
+        let figures = measure(lab, server, if let Sources::Addresses(count) = sources { count } else { 1 });
+        over.store(true, Relaxed);
+        (figures, sender.join().unwrap() as f64 / (now() - began))
+    })
+}
+
+pub fn run() {
+    let processors = cpu::allowed().unwrap();
+    cpu::pin_thread(&[0]).unwrap();
+    let lab = Lab::shaped(LINK_MBPS);
+    flood::prepare(&lab);
+    println!(
+        "\n| Flood | Datagrams a second | Server's CPU | Of {HONEST} tests, started | From the flood's addresses | Down, Mbps | Up, Mbps | Steal |"
+    );
+    println!("| --- | --- | --- | --- | --- | --- | --- | --- |");
+    for (datapath, settings) in [("XDP", ON_XDP), ("Sockets", "")] {
+        for (name, sources) in [
+            ("none", None),
+            ("one port", Some(Sources::OnePort)),
+            ("one address", Some(Sources::OneAddress)),
+            ("100,000 addresses", Some(Sources::Addresses(100_000))),
+        ] {
+            let server = lab.server.serve(&format!("{settings}[limits]\ntests_per_address = 1000"));
+            let ((figures, rate), steal) = with_steal(|| match sources {
+                Some(sources) => under_flood(&lab, &server, sources),
+                None => (measure(&lab, &server, 1), 0.0),
+            });
+            let Figures { server_load, starts: [elsewhere, within], mbps: [down, up] } = figures;
+            println!(
+                "| {datapath}, {name} | {rate:.0} | {server_load:.1}% | {elsewhere} | {within} | {down:.2} | {up:.2} | {steal:.1}% |"
+            );
+        }
+    }
+    cpu::pin_thread(&processors).unwrap();
+}
