@@ -10,6 +10,7 @@ mod config;
 mod control;
 mod datapath;
 mod doctor;
+mod history;
 mod logging;
 mod mbm;
 mod report;

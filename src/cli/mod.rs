@@ -8,6 +8,7 @@ mod manual;
 mod mbm;
 mod output;
 mod progress;
+mod results;
 mod server;
 mod status;
 mod tools;
@@ -35,7 +36,7 @@ enum Command {
     /// Serve capacity tests
     Server(server::ServerArgs),
     /// Measure the path to one or more servers
-    Client(Box<client_args::ClientArgs>),
+    Client(Box<client::ClientCommand>),
     /// Plan and run Model-Based Metrics (RFC 8337)
     #[command(subcommand)]
     Mbm(mbm::MbmCommand),
@@ -57,6 +58,8 @@ enum Command {
     Doctor(tools::DoctorArgs),
     /// Show the tests that a server on this host is running
     Status(status::StatusArgs),
+    /// Show how the tests in result logs are distributed, and which prefixes got worse
+    Results(Box<results::ResultsArgs>),
     /// Write the man pages and shell completions to a folder
     #[command(hide = true)]
     Manual { folder: PathBuf },
@@ -72,6 +75,7 @@ fn run(command: Command) -> Outcome {
         Command::Keygen(args) => tools::keygen(&args),
         Command::Doctor(args) => tools::doctor(&args),
         Command::Status(args) => status::run(&args),
+        Command::Results(args) => results::run(&args),
         Command::Manual { folder } => manual::write(Cli::command(), &folder),
     }
 }

@@ -1,39 +1,49 @@
-//! Reports as one page that needs no other file, and runs no script.
+//! A client's reports as a page.
 
 use anyhow::Result;
 use html_escape::encode_safe as escape;
-use plotters::prelude::*;
 
+use super::page::{self, row};
+use super::plot::{Plot, Series, Stretch};
 use super::text::{PHASE_COLUMNS, context, limit_heading, phase_cells, remarks, title};
+use super::{idle_and_loaded, rounded};
 use crate::result::measurement::Interval;
 use crate::result::{Phase, Report};
 use crate::session::journal::SENDER_SLICE;
-use crate::units::{millis, seconds};
+use crate::units::{Nanos, millis, ratio, seconds};
 
-const COLOURS: [RGBColor; 2] = [RGBColor(0x1F, 0x6F, 0xEB), RGBColor(0xD9, 0x77, 0x06)];
-const GRID: RGBColor = RGBColor(0xE5, 0xE9, 0xF0);
-
-/// A name, and one line of points for each phase.
-type Series = (&'static str, Vec<Vec<(f64, f64)>>);
+fn length(phase: &Phase) -> f64 {
+    phase.analysis.intervals.last().map_or(0.0, |last| seconds(last.since_start))
+}
 
 /// Each phase with the second at which it begins on a time axis that they share.
 fn timeline(report: &Report) -> impl Iterator<Item = (f64, &Phase)> {
-    report.phases.iter().scan(0.0, |start, phase| {
-        let length = phase.analysis.intervals.last().map_or(0.0, |last| seconds(last.since_start));
-        Some((std::mem::replace(start, *start + length), phase))
-    })
+    report
+        .phases
+        .iter()
+        .scan(0.0, |start, phase| Some((std::mem::replace(start, *start + length(phase)), phase)))
 }
 
-/// A step for each sub-interval, as its value holds for all of it.
-fn steps(report: &Report, name: &'static str, value: impl Fn(&Interval) -> f64) -> Series {
+fn phase_names(report: &Report, with_rates: bool) -> Vec<Stretch> {
+    let stretch = |(start, phase): (f64, &Phase)| {
+        let rate = phase.measurement.fixed_rate().filter(|_| with_rates);
+        let name = rate.map_or(phase.kind.to_string(), |rate| format!("{} {rate}", phase.kind));
+        Stretch { name, range: start..start + length(phase) }
+    };
+    timeline(report).map(stretch).collect()
+}
+
+/// A step for each sub-interval that has a value, as that holds for all of it.
+fn steps(report: &Report, name: &'static str, value: impl Fn(&Interval) -> Option<f64>) -> Series {
     let lines = timeline(report).map(|(start, phase)| {
         let length = seconds(phase.measurement.params().sub_interval());
         let step = |each: &Interval| {
-            [length, 0.0].map(|before| (start + seconds(each.since_start) - before, value(each)))
+            let end = start + seconds(each.since_start);
+            value(each).map(|value| [(end - length, value), (end, value)])
         };
-        phase.analysis.intervals.iter().flat_map(step).collect()
+        phase.analysis.intervals.iter().filter_map(step).flatten().collect()
     });
-    (name, lines.collect())
+    Series { name, lines: lines.collect() }
 }
 
 fn sender_rates(report: &Report) -> Series {
@@ -42,91 +52,74 @@ fn sender_rates(report: &Report) -> Series {
         let rates = (1..=slices).zip(phase.measurement.sender_rates());
         rates.map(|(slice, rate)| (start + seconds(slice * SENDER_SLICE), rate.as_mbps())).collect()
     });
-    ("sent, per 50 ms", lines.collect())
+    Series { name: "sent, per 50 ms", lines: lines.collect() }
 }
 
-fn plot(caption: &str, size: (u32, u32), series: &[Series]) -> Result<String> {
-    let points = || series.iter().flat_map(|(_, lines)| lines).flatten();
-    let (end, top) = points().fold((0.1f64, 0.01f64), |(end, top), &(x, y)| (end.max(x), top.max(y * 1.08)));
-    let mut svg = String::new();
-    let mut legend = String::new();
-    {
-        let area = SVGBackend::with_string(&mut svg, size).into_drawing_area();
-        let mut chart = ChartBuilder::on(&area)
-            .margin(12)
-            .x_label_area_size(24)
-            .y_label_area_size(56)
-            .build_cartesian_2d(0.0..end, 0.0..top)?;
-        chart
-            .configure_mesh()
-            .x_labels(8)
-            .y_labels(6)
-            .max_light_lines(0)
-            .bold_line_style(GRID)
-            .label_style(("sans-serif", 16))
-            .x_label_formatter(&|x| format!("{} s", super::rounded(*x, 2)))
-            .y_label_formatter(&|y| super::rounded(*y, 4).to_string())
-            .draw()?;
-        for ((name, lines), colour) in
-            series.iter().zip(COLOURS).filter(|((_, lines), _)| lines.iter().any(|line| !line.is_empty()))
-        {
-            for line in lines {
-                chart.draw_series(LineSeries::new(line.iter().copied(), colour.stroke_width(2)))?;
-            }
-            legend += &format!(
-                "<span style=\"color:rgb({},{},{})\">&#9644; {name}</span>",
-                colour.0, colour.1, colour.2
-            );
-        }
-        area.present()?;
+fn plots(report: &Report) -> Result<String> {
+    let rates = [steps(report, "delivered", |each| Some(each.rate.as_mbps())), sender_rates(report)];
+    let round_trips = [
+        steps(report, "mean under load", |each| idle_and_loaded(each).map(|(_, loaded)| millis(loaded))),
+        steps(report, "most", |each| idle_and_loaded(each).map(|_| millis(each.round_trips().1))),
+        steps(report, "idle", |each| idle_and_loaded(each).map(|(idle, _)| millis(idle))),
+    ];
+    let loss = [
+        steps(report, "on the path", |each| Some(100.0 * each.tally.loss_ratio())),
+        steps(report, "in the host", |each| Some(100.0 * ratio(each.tally.host_drops, each.tally.sent()))),
+    ];
+    let variation = [
+        steps(report, "mean", |each| Some(millis(each.tally.delay.mean()))),
+        steps(report, "most", |each| Some(millis(each.tally.delay.max()))),
+    ];
+    let long_names = phase_names(report, true);
+    let short_names = phase_names(report, false);
+    let whole = Plot { x_title: "Time, s", stretches: &long_names, ..Plot::WHOLE };
+    let half = Plot { x_title: "Time, s", stretches: &short_names, ..Plot::HALF };
+    Ok(format!(
+        "{}{}<div class=pair>{}{}</div>",
+        Plot { caption: "IP-layer rate", y_title: "Mbps", ..whole }.draw(&rates)?,
+        Plot { caption: "Round-trip time", y_title: "ms", ..whole }.draw(&round_trips)?,
+        Plot { caption: "Loss", y_title: "% of packets", ..half }.draw(&loss)?,
+        Plot { caption: "One-way delay variation", y_title: "ms", ..half }.draw(&variation)?
+    ))
+}
+
+fn headline(max: Option<&Interval>) -> String {
+    let Some(max) = max else { return "<p class=figure>No result</p>".to_owned() };
+    let delay =
+        |span: Nanos| format!("{} ms", rounded(millis(span), if millis(span) < 10.0 { 2 } else { 1 }));
+    let mut figures = vec![("Capacity", max.rate.to_string())];
+    if let Some((idle, loaded)) = idle_and_loaded(max) {
+        figures.extend([("Idle round trip", delay(idle)), ("Round trip under load", delay(loaded))]);
     }
-    Ok(format!("<figure><figcaption>{caption}{legend}</figcaption>{svg}</figure>"))
+    figures.push(("Loss under load", format!("{:.2}%", 100.0 * max.tally.loss_ratio())));
+    let figures: String =
+        figures.iter().map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).collect();
+    format!("<dl>{figures}</dl>")
 }
 
-fn row(tag: &str, cells: impl IntoIterator<Item = impl AsRef<str>>) -> String {
-    format!(
-        "<tr>{}</tr>",
-        cells.into_iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(&cell))).collect::<String>()
-    )
+fn phase_table(report: &Report) -> String {
+    let columns =
+        PHASE_COLUMNS.map(|name| format!("{name}{}", if name.starts_with("RTT") { ", ms" } else { "" }));
+    let phases: String = report.phases.iter().filter_map(phase_cells).map(|cells| row("td", cells)).collect();
+    format!("<div class=wide><table>{}{phases}</table></div>", row("th", columns))
 }
 
 fn section(report: &Report) -> Result<String> {
-    let mut html = format!("<section><h1>{} Maximum IP-Layer Capacity</h1>", title(report.direction));
-    let max = report.main().and_then(|phase| phase.analysis.max_rate());
-    html += &format!("<p class=figure>{}</p>", max.map_or("No result".to_owned(), |max| max.to_string()));
+    let max = report.main().and_then(|phase| phase.analysis.whole.as_ref()).map(|whole| &whole.max);
+    let mut html =
+        format!("<section><h1>{} Maximum IP-Layer Capacity</h1>{}", title(report.direction), headline(max));
     if let Some(problem) = &report.problem {
         html += &format!("<p class=problem>{}</p>", escape(&problem.to_string()));
     }
     if let Some(verdict) = report.verdict().filter(|_| report.is_valid()) {
         let heading = limit_heading(verdict.limit);
         let explanation = escape(&verdict.explanation);
-        let advice = escape(verdict.advice);
+        let advice = escape(&verdict.advice);
         html += &format!("<p class=verdict><b>{heading}</b> {explanation} {advice}</p>");
     }
     if max.is_some() {
-        html += &plot(
-            "Rate, Mbps",
-            (960, 260),
-            &[steps(report, "delivered", |each| each.rate.as_mbps()), sender_rates(report)],
-        )?;
-        let host_share =
-            |each: &Interval| 100.0 * crate::units::ratio(each.tally.host_drops, each.tally.sent());
-        let loss = [
-            steps(report, "on the path", |each| 100.0 * each.tally.loss_ratio()),
-            steps(report, "in the host", host_share),
-        ];
-        let delay = [
-            steps(report, "mean", |each| millis(each.tally.delay.mean())),
-            steps(report, "most", |each| millis(each.tally.delay.max())),
-        ];
-        html += &format!(
-            "<div class=pair>{}{}</div>",
-            plot("Loss, %", (470, 200), &loss)?,
-            plot("Delay variation, ms", (470, 200), &delay)?
-        );
-        let phases: String =
-            report.phases.iter().filter_map(phase_cells).map(|cells| row("td", cells)).collect();
-        html += &format!("<table>{}{phases}</table>", row("th", PHASE_COLUMNS));
+        html += &plots(report)?;
+        html += &phase_table(report);
     }
     let remarks: String =
         remarks(report).iter().map(|remark| format!("<li>{}</li>", escape(remark))).collect();
@@ -134,14 +127,9 @@ fn section(report: &Report) -> Result<String> {
         .iter()
         .map(|(name, value)| format!("<tr><th>{name}</th><td>{}</td></tr>", escape(value)))
         .collect();
-    Ok(html + &format!("<ul>{remarks}</ul><table>{facts}</table></section>"))
+    Ok(html + &format!("<ul>{remarks}</ul><table class=facts>{facts}</table></section>"))
 }
 
 pub fn render(reports: &[Report]) -> Result<String> {
-    let sections = reports.iter().map(section).collect::<Result<String>>()?;
-    Ok(format!(
-        "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content=\"width=device-width\">\
-         <title>udpstx capacity test</title><style>{}</style>\n{sections}\n</html>\n",
-        include_str!("page.css")
-    ))
+    Ok(page::document("udpstx capacity test", &reports.iter().map(section).collect::<Result<String>>()?))
 }

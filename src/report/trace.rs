@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use crate::session::records::TraceRecord;
 use crate::session::tally::whole_millis;
-use crate::units::{MICRO, MILLI, SECOND, WallTime};
+use crate::units::{MICRO, MILLI, Rate, SECOND, WallTime};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TraceLayout {
@@ -12,6 +12,8 @@ pub enum TraceLayout {
     /// OB-UDPST's export file: every packet, or only those that give a round-trip time.
     Udpst {
         every_packet: bool,
+        /// The watched interface's, in the direction of the load and in the other.
+        interface_rates: [Rate; 2],
     },
 }
 
@@ -36,9 +38,11 @@ impl TraceLayout {
                 let rtt = round_trip.map(|trip| trip.time.to_string()).unwrap_or_default();
                 writeln!(sink, "{flow},{sequence},{payload_len},{ecn},{},{},{rtt}", sent.0, arrived.0)
             }
-            Self::Udpst { every_packet: false } if round_trip.is_none() => Ok(()),
-            Self::Udpst { .. } => {
-                let one_way = arrived.0.wrapping_sub(sent.0).cast_signed() / MILLI as i64;
+            Self::Udpst { every_packet: false, .. } if round_trip.is_none() => Ok(()),
+            Self::Udpst { interface_rates, .. } => {
+                let [with_load, against] = interface_rates.map(Rate::as_mbps);
+                let one_way = (arrived.0.wrapping_sub(sent.0).wrapping_add(MILLI / 2).cast_signed())
+                    .div_euclid(MILLI as i64);
                 let trip = round_trip.map_or(",,,,".to_owned(), |trip| {
                     let delay = whole_millis(trip.response_delay);
                     let time = whole_millis(trip.time);
@@ -51,7 +55,7 @@ impl TraceLayout {
                 });
                 writeln!(
                     sink,
-                    "{sequence},{payload_len},{ecn},{},{},{one_way},,,{trip}",
+                    "{sequence},{payload_len},{ecn},{},{},{one_way},{with_load:.2},{against:.2},{trip}",
                     unix(sent),
                     unix(arrived)
                 )

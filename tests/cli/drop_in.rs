@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use serde_json::json;
 use tempfile::TempDir;
 
 use crate::support::{SECRET, UDPSTX, shape_of, wait_until};
@@ -70,22 +71,88 @@ fn the_json_layouts_have_exactly_its_keys() {
     }
 }
 
+/// Each file's name, and its rows without the header.
+fn exports(folder: &TempDir) -> Vec<(String, Vec<Vec<String>>)> {
+    let read = |entry: fs::DirEntry| {
+        let text = fs::read_to_string(entry.path()).unwrap();
+        let rows: Vec<Vec<String>> =
+            text.lines().map(|line| line.split(',').map(str::to_owned).collect()).collect();
+        assert!(rows[0][0] == "SeqNo" && rows.iter().all(|row| row.len() == 13), "{text}");
+        (entry.file_name().into_string().unwrap(), rows[1..].to_vec())
+    };
+    let mut files: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| read(entry.unwrap())).collect();
+    files.sort();
+    files
+}
+
 #[test]
-fn the_export_file_has_its_columns_and_its_name_is_filled_in() {
+fn each_connection_has_an_export_file_with_its_columns_and_its_name_filled_in() {
+    let (server, address) = serve("");
+    let folder = TempDir::new().unwrap();
+    let pattern = format!("{}/#i_#c_#M#D_#H_#p_#E_#l_#r_#z%%%Y_#I_#s_#d", folder.path().display());
+    let client = here()
+        .spawn(&format!("{UDPSTX} udpst -d -t 5 -I 1 -C 2 -E lo -f json -a {SECRET} -O {pattern} {address}"));
+    server.wait_for_tests(2);
+    let clients = server.status()["tests"].to_string();
+    let report = client.finish().succeeded().json();
+    let files = exports(&folder);
+    assert_eq!(files.len(), 2);
+    for (index, (name, rows)) in files.iter().enumerate() {
+        let known = format!("{index}_2_CD_127.0.0.1_{}_lo_127.0.0.1_127.0.0.1_#z%2", server.port);
+        let rest: Vec<&str> = name.strip_prefix(&known).expect(name).split('_').collect();
+        assert_eq!(rest[1], report["Input"]["ID"].to_string());
+        assert!(clients.contains(&format!(":{}\"", rest[3])) && rest[2] != rest[3], "{name} {clients}");
+        assert!(rows.len() > 20 && rows.iter().all(|row| !row[11].is_empty()));
+        let interface_mbps = |row: &[String]| [6, 7].map(|column| row[column].parse::<f64>().unwrap());
+        assert_eq!(interface_mbps(&rows[0]), [0.0; 2]);
+        assert!(interface_mbps(rows.last().unwrap()).iter().all(|&mbps| mbps > 1.5));
+    }
+}
+
+#[test]
+fn with_a_plus_every_packet_is_exported_and_connections_of_one_name_share_the_file() {
     let (_server, address) = serve("");
     let folder = TempDir::new().unwrap();
     here()
-        .run(&format!(
-            "{UDPSTX} udpst -d -t 5 -I 1 -r -a {SECRET} -O {}/#M#D%%.csv {address}",
-            folder.path().display()
-        ))
+        .udpstx(&format!("udpst -d -t 5 -I 1 -C 2 -a {SECRET} -O +{}/all {address}", folder.path().display()))
         .succeeded();
-    let export = fs::read_to_string(folder.path().join("CD%.csv")).unwrap();
-    assert!(
-        export.starts_with("SeqNo,PayLoad,")
-            && export.lines().count() > 20
-            && export.lines().all(|line| line.split(',').count() == 13)
-    );
+    let (_, rows) = &exports(&folder)[0];
+    for sequence in ["1", "2", "1000"] {
+        assert_eq!(rows.iter().filter(|row| row[0] == sequence).count(), 2);
+    }
+}
+
+#[test]
+fn what_scripts_pass_is_read_as_it_reads_it() {
+    let (_server, address) = serve("[limits]\ntests_per_address = 9\nmax_rate_mbps = 1");
+    let (_socket, nobody) = silent();
+    let folder = TempDir::new().unwrap();
+    let keys = folder.path().join("keys").display().to_string();
+    fs::write(&keys, format!("1,{SECRET}\n")).unwrap();
+    let runs = [
+        (format!("-K {keys} -t 5.0 -m 040 -O {keys}/#i {address}"), 0, "/Input/DSCP", json!(8)),
+        (format!("-a {SECRET} -6 -4 -C 1 {address} {address}"), 0, "/Input/NumberOfConnections", json!(2)),
+        (format!("-a {SECRET} -C 1-2 {address} {nobody}"), 1, "/Output/Status", json!("Error_Other")),
+    ];
+    let running = runs.map(|run| (here().spawn(&format!("{UDPSTX} udpst -d -t 5 -f json {}", run.0)), run));
+    for (process, (flags, status, pointer, value)) in running {
+        let finished = process.finish();
+        assert_eq!(finished.status, Some(status), "{flags}: {finished:?}");
+        assert_eq!(finished.json().pointer(pointer).unwrap(), &value, "{flags}");
+    }
+}
+
+#[test]
+fn the_rate_table_follows_the_address_family() {
+    let table = here().udpstx("udpst -S -6").succeeded().stdout;
+    for words in [
+        "Default[Max]: 1202[8952]",
+        "Table for IPv6",
+        "32-1202 ~=",
+        "1094)      100     8952    42  +        0        0",
+    ] {
+        assert!(table.contains(words), "{words}");
+    }
 }
 
 #[test]
@@ -99,7 +166,15 @@ fn failures_have_its_exit_statuses() {
         ("-d".to_owned(), 50),
         ("-o".to_owned(), 50),
         (format!("-d -K /nonexistent {address}"), 51),
+        (format!("-d -C 3-2 {address}"), 50),
+        (format!("-d -C 1-1 {address} {address}"), 50),
+        (format!("-d -a one -K two {address}"), 50),
+        (format!("-d -y 1 {address}"), 50),
+        ("-d 127.0.0.1:70000".to_owned(), 50),
+        (format!("-d -l log {address}"), 50),
         (address.clone(), 75),
+        (format!("-d -6 {address}"), 75),
+        (format!("-d -E nonexistent {address}"), 75),
         (format!("-d {address}"), 105),
         (format!("-d -a wrong {address}"), 107),
         (format!("-d -a {SECRET} -y 1 -I 5 {address}"), 152),

@@ -2,7 +2,9 @@
 
 mod drop_in;
 mod mistakes;
+mod pages;
 mod reports;
+mod results;
 mod running;
 #[path = "../support/mod.rs"]
 mod support;

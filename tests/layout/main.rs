@@ -13,7 +13,7 @@ const LAYERS: &[&[&str]] = &[
     &["server", "client", "sim"],
     &["logging"],
     &["config", "report"],
-    &["result"],
+    &["result", "history"],
     &["datapath"],
     &["datapath::worker"],
     &["control"],

@@ -1,32 +1,28 @@
 //! OB-UDPST's client flags, as an order of ours, and the result in its layouts.
 
-use std::path::Path;
-
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use serde_json::ser::{PrettyFormatter, Serializer};
 
 use super::common::xdp_interfaces;
-use super::exit::{CANNOT_START, GENERAL, WRONG_FLAGS, WRONG_KEY_FILE, with_status};
+use super::exit::{CANNOT_START, GENERAL, UNSIGNED_ANSWER, WRONG_FLAGS, WRONG_KEY_FILE, with_status};
+use super::export::Export;
 use super::flags::{Flags, JsonLayout};
 use crate::cli::connection::{family, key_from_file, start_client};
 use crate::cli::exit::{Failure, Outcome};
 use crate::cli::output;
-use crate::client::trace::TraceWriter;
 use crate::client::{Watcher, hosts};
 use crate::config::keys::read_key_file;
-use crate::control::handshake::Proposal;
+use crate::control::handshake::{Failure as HandshakeFailure, Proposal};
 use crate::control::keys::Key;
 use crate::datapath::Settings;
 use crate::report::json::{self, Detail};
-use crate::report::trace::TraceLayout;
 use crate::report::udpst_text::{self, Columns};
 use crate::result::analysis::{Method, Split};
 use crate::result::measurement::{Interval, Measurement};
 use crate::result::problem::Problem;
 use crate::result::{Order, PhaseKind, Report};
 use crate::session::params::{Algorithm, Direction, TestParams};
-use crate::sys::clock;
 use crate::sys::nic::Nic;
 
 fn params(flags: &Flags) -> Result<TestParams> {
@@ -115,35 +111,6 @@ fn order(flags: &Flags) -> Result<Order> {
     })
 }
 
-/// Fills in the name's `%` times, and those of its `#` fields that are known before the test.
-fn create_trace(pattern: &str, flags: &Flags, order: &Order) -> Result<TraceWriter> {
-    let mut name = pattern.trim_start_matches('+').to_owned();
-    let every_packet = pattern.starts_with('+');
-    let now = jiff::ZonedDateTime::new(
-        jiff::Timestamp::from_nanosecond(clock::wall_time().0.into())?,
-        jiff::tz::TimeZone::system(),
-    );
-    name = jiff::fmt::strtime::format(&name, &now)?;
-    let count = order.flows.to_string();
-    let port = flags.port.to_string();
-    let interface = flags.watched_interface.as_deref().unwrap_or_default();
-    for (field, value) in [
-        ("#M", "C"),
-        ("#D", "D"),
-        ("#i", "0"),
-        ("#c", &count),
-        ("#p", &port),
-        ("#H", &flags.hosts[0]),
-        ("#E", interface),
-    ] {
-        name = name.replace(field, value);
-    }
-    if name.contains('#') {
-        output::complain("-O: #I, #l, #r, #s and #d are not filled in; all flows go to one file");
-    }
-    TraceWriter::create(Path::new(&name), TraceLayout::Udpst { every_packet })
-}
-
 struct Lines<'a> {
     flags: &'a Flags,
     order: &'a Order,
@@ -171,9 +138,27 @@ impl Watcher for Lines<'_> {
     }
 }
 
-fn print_json(report: &Report, layout: JsonLayout, intervals: bool) -> Result<()> {
-    let document =
+/// OB-UDPST's status, where it differs from the one in our own JSON.
+fn status(report: &Report, flags: &Flags) -> u8 {
+    match report.problem {
+        // It tells these failures from others only in its text mode.
+        Some(Problem::Local(_)) if flags.json.is_none() => CANNOT_START,
+        // It does not believe the reason in an answer that lacks its key's signature.
+        Some(Problem::Handshake {
+            failure: HandshakeFailure::SetupRefused { unsigned: true, .. }, ..
+        }) => UNSIGNED_ANSWER,
+        _ => json::error_status(report).0,
+    }
+}
+
+fn print_json(report: &Report, status: u8, layout: JsonLayout, intervals: bool) -> Result<()> {
+    let mut document =
         json::render(report, Detail { brief: layout == JsonLayout::Jsonb, intervals, our_keys: false });
+    document["ErrorStatus"] = status.into();
+    // For OB-UDPST a warning makes a test incomplete.
+    if let Some(completion) = document.pointer_mut("/Output/Status").filter(|_| status != 0) {
+        *completion = "Error_Other".into();
+    }
     let mut bytes = Vec::new();
     match layout {
         JsonLayout::Jsonf => document
@@ -197,12 +182,7 @@ fn prepare(flags: &Flags, order: &mut Order) -> Result<(), String> {
 pub fn run(flags: &Flags) -> Outcome {
     let mut order = order(flags).map_err(with_status(WRONG_FLAGS))?;
     order.proposal.key = key(flags)?;
-    let trace = flags
-        .trace
-        .as_deref()
-        .map(|pattern| create_trace(pattern, flags, &order))
-        .transpose()
-        .map_err(with_status(CANNOT_START))?;
+    let (_export, tracer) = Export::start(flags).map_err(with_status(CANNOT_START))?.unzip();
     let prepared = prepare(flags, &mut order);
 
     let direction = order.proposal.params.direction;
@@ -213,21 +193,20 @@ pub fn run(flags: &Flags) -> Outcome {
         Ok(()) => {
             let mut client = start_client(&Settings::for_client(xdp_interfaces(), order.flows))
                 .map_err(with_status(CANNOT_START))?;
-            client.trace = trace.as_ref().map(|writer| writer.trace.clone());
+            client.tracer = tracer;
             client.measure(&order, direction, &mut lines)
         }
         Err(message) => Report::unstarted(order.clone(), direction, Problem::Local(message)),
     };
 
-    let (status, [message, cause]) = json::error_status(&report);
+    let status = status(&report, flags);
+    let (_, [message, cause]) = json::error_status(&report);
     let complaints: String =
         [cause, message].iter().filter(|line| !line.is_empty()).map(|line| format!("{line}\n")).collect();
     lines.print(&(complaints + &lines.columns.summary(&report)));
-    let printed = lines
-        .written
-        .and_then(|()| flags.json.map_or(Ok(()), |layout| print_json(&report, layout, !flags.summary_only)));
-    printed.and(trace.map(TraceWriter::finish).transpose()).map_err(with_status(GENERAL))?;
-    // OB-UDPST tells these failures from others only in its text mode.
-    let unstarted = matches!(report.problem, Some(Problem::Local(_))) && flags.json.is_none();
-    Ok(if unstarted { CANNOT_START } else { status })
+    let printed = lines.written.and_then(|()| {
+        flags.json.map_or(Ok(()), |layout| print_json(&report, status, layout, !flags.summary_only))
+    });
+    printed.map_err(with_status(GENERAL))?;
+    Ok(status)
 }

@@ -195,7 +195,7 @@ pub struct Flags {
     #[arg(short = 'M', requires = "watched_interface")]
     pub interface_decides: bool,
     /// A background server's log
-    #[arg(short = 'l', value_name = "FILE", requires = "daemon")]
+    #[arg(short = 'l', value_name = "FILE", requires = "daemon", conflicts_with = "client")]
     pub log_file: Option<PathBuf>,
     /// No effect
     #[arg(short = 'k', value_name = "KBYTES", value_parser = decimal(10..=1_000_000_u32), conflicts_with = "client")]
@@ -229,7 +229,6 @@ impl Flags {
         let notes = [
             (self.show_errors, "-e has no effect: socket errors are counted, not printed"),
             (self.verbose && self.is_client(), "-v and -D have no effect on a client"),
-            (self.trace.is_some() && !self.is_client(), "-O has no effect on a server"),
             (
                 self.keep_sequence_numbers,
                 "-n has no effect: a packet that cannot be sent never uses a sequence number",

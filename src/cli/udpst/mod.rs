@@ -3,6 +3,8 @@
 mod client;
 mod common;
 mod exit;
+mod export;
+mod export_name;
 mod flags;
 mod numbers;
 mod server;

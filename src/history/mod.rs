@@ -1,0 +1,13 @@
+//! Reads result logs back, and says how their tests are distributed.
+
+mod connection;
+pub mod distribution;
+pub mod grouping;
+mod joining;
+mod log_file;
+mod merging;
+pub mod sample;
+mod study;
+pub mod worsening;
+
+pub use self::study::{Census, Question, Study};
