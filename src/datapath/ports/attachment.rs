@@ -16,7 +16,7 @@ use crate::sys::clock::NicClock;
 use crate::sys::cpu;
 use crate::sys::netdev::Declared;
 use crate::sys::netlink::Device;
-use crate::sys::nic::Nic;
+use crate::sys::nic::{Nic, Queues};
 use crate::sys::steering::{AttachMode, SharedMaps, Steering, Variant, XdpSupport};
 use crate::sys::xsk::socket::{Binding, Xsk, XskFeatures};
 use crate::sys::xsk::{Abilities, Layout, Rings, SendClock};
@@ -65,8 +65,9 @@ impl Attempt<'_> {
         let features = XskFeatures::probe().context(
             "cannot open an AF_XDP socket; it needs CAP_NET_RAW, and a kernel with CONFIG_XDP_SOCKETS",
         )?;
-        // virtio-net adds queues for XDP's own use. They receive, but swallow what we send on them.
-        let sending = self.nic().queues().sending;
+        // virtio-net adds queues while a program is attached. They receive, but swallow what we send on them. And
+        // they take no zero-copy: the driver keeps a freed pool if the program goes first, and the kernel crashes.
+        let Queues { receiving: lasting, sending, .. } = self.nic().queues();
         let declared = Declared::by(self.device.index);
         let (steering, mode, stamps) = self.attach_program(declared)?;
         let queues = self.nic().queues().receiving.min(Steering::QUEUES);
@@ -81,7 +82,8 @@ impl Attempt<'_> {
                 cpu::pin_thread(&[cpu])
                     .with_context(|| format!("cannot run on processor {cpu}; see datapath.cpus"))?;
             }
-            let (rings, binding) = self.bind(queue, &bindings, &steering)?;
+            let usable = bindings.iter().filter(|binding| queue < lasting || !binding.abilities.zero_copy);
+            let (rings, binding) = self.bind(queue, usable, &steering)?;
             steering.add_socket(queue, rings.kernel.as_fd()).map(|()| (rings, binding))
         };
         let bound: Result<Vec<_>> = (0..queues).map(bind).collect();
@@ -90,11 +92,9 @@ impl Attempt<'_> {
         let mut carrier = Carrier::XdpZerocopy;
         let mut largest = u32::MAX;
         for (queue, (rings, binding)) in (0..).zip(bound?) {
-            carrier = carrier.min(if binding.abilities.zero_copy {
-                Carrier::XdpZerocopy
-            } else {
-                Carrier::XdpCopy
-            });
+            if queue < lasting && !binding.abilities.zero_copy {
+                carrier = Carrier::XdpCopy;
+            }
             largest = largest.min(largest_packet(&binding.layout));
             workers.install(worker_of(queue), Queue::new(rings, self.port, queue < sending));
         }
@@ -157,7 +157,12 @@ impl Attempt<'_> {
         zero_copy.then(|| binding(true)).into_iter().chain([binding(false)]).collect()
     }
 
-    fn bind(&self, queue: u32, bindings: &[Binding], steering: &Steering) -> Result<(Rings<Xsk>, Binding)> {
+    fn bind<'b>(
+        &self,
+        queue: u32,
+        bindings: impl Iterator<Item = &'b Binding>,
+        steering: &Steering,
+    ) -> Result<(Rings<Xsk>, Binding)> {
         let interface = self.device.name.as_str();
         for binding in bindings {
             match binding.bind(self.device.index, queue, steering.allowance(queue)) {

@@ -94,8 +94,10 @@ fn keep(mut keeper: Keeper, shared: &Shared, requests: &Receiver<Request>) {
 impl KeeperThread {
     /// With `confine`, the thread keeps only the capabilities that attaching needs, and none if it never will.
     pub fn start(keeper: Keeper, confine: bool) -> io::Result<Self> {
-        let state = Mutex::new(keeper.state(clock::now()).into());
+        // The caller reports a fallback at the start, and `publish` a failure.
+        let state = Mutex::new(PortsState { failure: None, ..keeper.state(clock::now()) }.into());
         let shared = Arc::new(Shared { state, flows_run: AtomicBool::new(false) });
+        publish(&shared, keeper.state(clock::now()));
         let (sender, requests) = sync_channel(REQUESTS);
         let (confined, outcome) = sync_channel(1);
         let theirs = shared.clone();
