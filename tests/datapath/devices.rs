@@ -1,6 +1,6 @@
 use netlink_packet_route::link::{
-    BondPortState, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan, LinkAttribute, LinkFlags,
-    LinkInfo, LinkLayerType, LinkMessage, VlanProtocol,
+    BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoKind, InfoPortData, InfoVlan,
+    LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, VlanProtocol,
 };
 use udpstx::internals::datapath::topology::Egress;
 use udpstx::internals::sys::cpu::parse_list;
@@ -84,4 +84,23 @@ fn what_raw_frames_cannot_stand_in_for_is_named() {
 #[test]
 fn a_nodes_processors_are_read_from_the_kernels_list() {
     assert_eq!(parse_list("0-2,8,10-11\n"), [0, 1, 2, 8, 10, 11]);
+}
+
+#[test]
+fn in_a_balancing_bond_each_flow_keeps_to_one_member_and_its_address() {
+    for (mode, expected) in [
+        (BondMode::BalanceAlb, [(2, vec![2]), (3, vec![3])]),
+        (BondMode::BalanceTlb, [(2, vec![2]), (3, vec![3])]),
+        (BondMode::Ieee8023Ad, [(5, vec![2, 3]), (5, vec![2, 3])]),
+    ] {
+        let bond =
+            vec![LinkInfo::Kind(InfoKind::Bond), LinkInfo::Data(InfoData::Bond(vec![InfoBond::Mode(mode)]))];
+        let devices =
+            [member(2, BondPortState::Active), member(3, BondPortState::Active), announced(5, None, bond)];
+        let egress = Egress::of(&devices, 5).unwrap();
+        assert_eq!(
+            [0, 1].map(|flow| egress.for_flow(flow)).map(|(source, ports)| (source[0], ports)),
+            expected
+        );
+    }
 }

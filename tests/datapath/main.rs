@@ -4,5 +4,7 @@
 mod allocation;
 mod clocks;
 mod devices;
+mod habits;
 mod rig;
+mod trust;
 mod workers;

@@ -1,9 +1,12 @@
-use udpstx::internals::datapath::worker::Pause;
+use udpstx::internals::datapath::ports::driver::PoolNeeds;
 use udpstx::internals::datapath::worker::exchange::Command;
 use udpstx::internals::datapath::worker::flow::FrameRoute;
+use udpstx::internals::datapath::worker::queue::Queue;
+use udpstx::internals::datapath::worker::{Checksums, Pause};
 use udpstx::internals::session::rate_table::MtuOptions;
 use udpstx::internals::session::shaper::Shaper;
-use udpstx::internals::sys::summing::checksum_sum;
+use udpstx::internals::sys::summing::{Summer, checksum_sum};
+use udpstx::internals::sys::xsk::{Abilities, memory};
 use udpstx::internals::units::{MILLI, SECOND, TICK};
 use udpstx::internals::wire::dialect::Dialect;
 use udpstx::internals::wire::frame::parse;
@@ -164,4 +167,64 @@ fn a_worker_sleeps_until_its_next_packet_is_due() {
     assert_eq!(rig.turn(0, START), Pause::Sleep(None));
     rig.launch(0, sender(terms(10)), template(None));
     assert_eq!(rig.turn(0, START), Pause::Sleep(Some(START + MILLI)));
+}
+
+#[test]
+fn sampled_checksums_catch_every_bad_header_and_one_bad_payload_in_sixteen() {
+    let mut rig = Rig::with(1500, Checksums::Sampled, Abilities::default());
+    let recorder = Recorder::default();
+    let token = rig.launch(0, Box::new(recorder.clone()), template(None));
+    let mut delivered = |filler: u8, damaged_at: Option<usize>| {
+        let mut bytes = frame(&[&[7; 32][..], &[filler; 1190]].concat());
+        damaged_at.into_iter().for_each(|at| bytes[at] ^= 1);
+        (0..32).for_each(|number| rig.steer(0, prefix(token, number), &bytes));
+        rig.turn(0, START);
+        recorder.take().len()
+    };
+    assert_eq!([None, Some(22), Some(50), Some(600)].map(|at| delivered(0, at)), [32, 0, 0, 30]);
+    assert_eq!([None, Some(600)].map(|at| delivered(0x5B, at)), [32, 0]);
+}
+
+#[test]
+fn a_queue_that_cannot_send_gets_no_frame_and_claims_no_flow() {
+    let mut rig = Rig::new(1500);
+    let layout = PoolNeeds::new(256, 1500).layout(false);
+    for worker in &mut rig.workers {
+        worker.install(Queue::new(
+            memory::rings(layout, Abilities::default(), |device| device).unwrap(),
+            0,
+            false,
+        ));
+    }
+    for slot in 0..4 {
+        rig.launch(slot, sender(terms(100)), template(None));
+    }
+    rig.turn(0, START);
+    assert_eq!((rig.sent().len(), rig.workers[0].rings(1).in_flight()), (4, 0));
+
+    let token = rig.park(9, Box::new(Recorder::default()), template(None), 0b01);
+    rig.steer(1, prefix(token, 0), &frame(&[1; 100]));
+    rig.turn(1, START);
+    assert_eq!(rig.exchange.owner(token, None), Some(0));
+}
+
+#[test]
+fn every_kind_of_vector_gives_the_plain_sum() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..3000 {
+        let mut bytes = vec![if random.bool() { 0 } else { 0xFF }; random.usize(64..9100)];
+        for _ in 0..random.usize(..3) {
+            let at = random.usize(..bytes.len());
+            bytes[at] = random.u8(..);
+        }
+        let bytes = &bytes[random.usize(..64)..];
+        for summer in Summer::all() {
+            assert_eq!(
+                summer.sum(bytes) % 0xFFFF,
+                checksum::sum(bytes) % 0xFFFF,
+                "{summer:?}, {} bytes",
+                bytes.len()
+            );
+        }
+    }
 }
