@@ -54,11 +54,13 @@ pub struct Connection {
     pub sub_interval_mbps: Vec<f64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[derive(Debug, strum::Display)]
 pub enum Flaw {
-    #[strum(serialize = "torn, or not from a result log")]
+    #[strum(to_string = "torn, or no JSON")]
     Torn,
-    #[strum(serialize = "in a newer format, which needs a newer udpstx")]
+    #[strum(to_string = "not as a server writes it: {0}")]
+    Foreign(String),
+    #[strum(to_string = "in a newer format, which needs a newer udpstx")]
     Newer,
 }
 
@@ -69,12 +71,18 @@ impl Connection {
             format_version: u32,
         }
 
-        match serde_json::from_str::<Self>(line) {
-            Ok(connection) if connection.format_version <= NEWEST_FORMAT => Ok(connection),
-            _ => match serde_json::from_str(line) {
-                Ok(AnyFormat { format_version }) if format_version > NEWEST_FORMAT => Err(Flaw::Newer),
-                _ => Err(Flaw::Torn),
-            },
+        let error = match serde_json::from_str::<Self>(line) {
+            Ok(connection) if connection.format_version <= NEWEST_FORMAT => return Ok(connection),
+            Ok(_) => return Err(Flaw::Newer),
+            Err(error) => error,
+        };
+        if serde_json::from_str(line).is_ok_and(|any: AnyFormat| any.format_version > NEWEST_FORMAT) {
+            Err(Flaw::Newer)
+        } else if error.is_data() {
+            // Its "line 1" is not the file's.
+            Err(Flaw::Foreign(error.to_string().replace(" at line 1 column ", " at column ")))
+        } else {
+            Err(Flaw::Torn)
         }
     }
 }

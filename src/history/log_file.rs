@@ -3,6 +3,7 @@
 use std::fmt;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
+use std::mem::discriminant;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
@@ -27,10 +28,16 @@ pub struct Damage {
     pub lines: u64,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 enum DamageKind {
     Skipped(Flaw),
     BreaksOff(String),
+}
+
+impl DamageKind {
+    fn is_like(&self, other: &Self) -> bool {
+        matches!((self, other), (Self::Skipped(one), Self::Skipped(other)) if discriminant(one) == discriminant(other))
+    }
 }
 
 impl fmt::Display for Damage {
@@ -85,7 +92,7 @@ impl LogFile {
     }
 
     fn note(&mut self, kind: DamageKind) {
-        match self.damage.iter_mut().find(|damage| damage.kind == kind) {
+        match self.damage.iter_mut().find(|damage| damage.kind.is_like(&kind)) {
             Some(damage) => damage.lines += 1,
             None => {
                 let path = self.path.clone();

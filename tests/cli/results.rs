@@ -223,6 +223,11 @@ fn damage_is_named_and_costs_no_whole_line() {
         (format!("{one}{three}{torn}").into_bytes(), 2, "log.0: skipped line 3: torn"),
         (format!("{one}{torn}{three}").into_bytes(), 2, "log.0: skipped line 2: torn"),
         (format!("{one}{{\"format_version\":2}}\n").into_bytes(), 1, "line 2: in a newer format"),
+        (
+            (line(0.0, json!({"max_mbps": "50"})) + &one).into_bytes(),
+            1,
+            "line 1: not as a server writes it: invalid type: string",
+        ),
         (whole[..whole.len() - 4].to_vec(), 3, "log.0: breaks off at line 4"),
         (format!("\u{feff}{one}\r\n\0\0\0{two}{three}").replace("}\n", "}\r\n").into_bytes(), 3, ""),
         (format!("{one}{two}{one}{two}").into_bytes(), 2, ""),
