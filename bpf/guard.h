@@ -1,27 +1,39 @@
 // SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
-// Guards the control ports: drops what cannot be a Setup Request, and holds each source to a rate.
-// It sees only packets that belong to no flow. The layouts and the hash are mirrored in src/sys/guard.rs.
+// Guards the control ports: drops what cannot be a Setup Request, holds each source to a rate, and
+// keeps a flood from many sources from taking the processor that test packets need. It sees only packets that belong to no flow.
+// The layouts and the hash are mirrored in src/sys/guard.rs.
 
 #define SECOND 1000000000ULL
 #define SETUP_ID 0xACE1
 // A client sends one request from each port, or a few if it tries again.
 #define SENDER_COST (SECOND / 20)
+// A source is quiet while it keeps to one request in this time, with eight at once.
+#define QUIET_COST (4 * SECOND)
+#define QUIET_HORIZON (8 * QUIET_COST)
+// A network is busy above this many times a source's rate.
+#define SOURCES_PER_NETWORK 4
+// How much further each rank may run its processor into debt.
+#define RANK_HORIZON (SECOND / 32)
 #define GUARDED_PLACES 1024
 #define BUCKETS 16384
+#define HISTORIES 524288
 #define PROCESSORS 1024
 
 struct guard_terms {
 	__u64 seed;
-	// The time that one request of a source pays for.
+	// The time that one request pays for.
 	__u64 source_cost;
+	__u64 processor_cost;
 };
 
-struct guard_drops {
+struct processor {
 	__u64 malformed;
 	__u64 source_rate;
+	__u64 overflow;
+	__u64 paid_until;
 } __attribute__((aligned(64)));
 
-// Holds a second's worth. Processors may race on one, which at worst lets a request through.
+// Processors may race on one, which at worst lets a request through.
 struct bucket {
 	__u64 owner;
 	__u64 paid_until;
@@ -30,10 +42,13 @@ struct bucket {
 SHARED_ARRAY(guard_terms, struct guard_terms, 1);
 // The hash of each guarded address and port, at one of two places. The host may forward others' control traffic.
 SHARED_ARRAY(guard_ports, __u64, GUARDED_PLACES);
-SHARED_ARRAY(guard_drops, struct guard_drops, PROCESSORS);
+SHARED_ARRAY(guard_processors, struct processor, PROCESSORS);
 // By address and port, and by address. Apart, because a flood from many ports fills the first.
 SHARED_ARRAY(guard_senders, struct bucket, BUCKETS);
 SHARED_ARRAY(guard_sources, struct bucket, BUCKETS);
+SHARED_ARRAY(guard_networks, struct bucket, BUCKETS);
+// By address, within busy networks only.
+SHARED_ARRAY(guard_histories, struct bucket, HISTORIES);
 
 struct request {
 	// An IPv4 address is the first word, with the rest zero. Of an IPv6 source, only the /64 counts.
@@ -76,35 +91,54 @@ static __always_inline bool could_be_setup(const struct request *request)
 	return len == 68 || ((len == 56 || len == 52 || len == 48) && request->id == bpf_htons(SETUP_ID));
 }
 
-static __always_inline bool pays(void *buckets, __u64 owner, __u64 now, __u64 cost)
+static __always_inline bool books(__u64 *paid_until, __u64 now, __u64 cost, __u64 horizon)
 {
-	__u32 key = owner % BUCKETS;
-	struct bucket *bucket = bpf_map_lookup_elem(buckets, &key);
+	__u64 until = (*paid_until > now ? *paid_until : now) + cost;
 
-	if (!bucket)
-		return true;
-	__u64 paid_until = bucket->paid_until;
-	// Nobody inherits another's debt, so no number of forged sources can shut an honest one out.
-	if (bucket->owner != owner && paid_until > now)
-		return true;
-	paid_until = (paid_until > now ? paid_until : now) + cost;
-	if (paid_until > now + SECOND)
+	if (until > now + horizon)
 		return false;
-	*bucket = (struct bucket){ .owner = owner, .paid_until = paid_until };
+	*paid_until = until;
 	return true;
 }
 
-static __always_inline bool is_within_rate(const struct request *request, const struct guard_terms *terms)
+static __always_inline bool pays(void *buckets, __u32 count, __u64 owner, __u64 now, __u64 cost, __u64 horizon)
 {
-	__u64 source = mix(mix(mix(terms->seed, request->version), request->source[0]), request->source[1]);
-	__u64 now = bpf_ktime_get_ns();
+	__u32 key = owner % count;
+	struct bucket *bucket = bpf_map_lookup_elem(buckets, &key);
+
+	// Nobody inherits another's debt, so no number of forged sources can shut an honest one out.
+	if (!bucket || (bucket->owner != owner && bucket->paid_until > now))
+		return true;
+	bucket->owner = owner;
+	return books(&bucket->paid_until, now, cost, horizon);
+}
+
+static __always_inline __u64 hash_source(const struct request *request, __u64 seed)
+{
+	return mix(mix(mix(seed, request->version), request->source[0]), request->source[1]);
+}
+
+static __always_inline bool is_within_rate(const struct request *request, const struct guard_terms *terms, __u64 now)
+{
+	__u64 source = hash_source(request, terms->seed);
 
 	// First, so that one broken gateway uses up nothing of its carrier NAT's rate.
-	if (!pays(&guard_senders, mix(source, request->udp.source), now, SENDER_COST))
+	if (!pays(&guard_senders, BUCKETS, mix(source, request->udp.source), now, SENDER_COST, SECOND))
 		return false;
 	// One who forges an address is seldom as many hops away as its owner, so each distance has a little more.
-	return pays(&guard_sources, source, now, terms->source_cost) ||
-	       pays(&guard_sources, mix(source, request->hop_limit), now, SENDER_COST);
+	return pays(&guard_sources, BUCKETS, source, now, terms->source_cost, SECOND) ||
+	       pays(&guard_sources, BUCKETS, mix(source, request->hop_limit), now, SENDER_COST, SECOND);
+}
+
+// Who goes first when a processor has too many requests. A network is an IPv4 /16 or an IPv6 /32.
+static __always_inline int rank(const struct request *request, const struct guard_terms *terms, __u64 now)
+{
+	__u32 prefix = request->source[0] & (request->version == 4 ? bpf_htonl(0xffff0000) : ~0u);
+	__u64 network = mix(mix(terms->seed, request->version), prefix);
+
+	if (pays(&guard_networks, BUCKETS, network, now, terms->source_cost / SOURCES_PER_NETWORK, SECOND / 8))
+		return 3;
+	return pays(&guard_histories, HISTORIES, hash_source(request, terms->seed), now, QUIET_COST, QUIET_HORIZON) ? 2 : 1;
 }
 
 // False for all but a whole UDP datagram with plain headers. `end` is the packet's if `bounded`.
@@ -172,15 +206,23 @@ static __always_inline int guard(struct xdp_md *ctx, bool multi_buffer)
 	struct guard_terms *terms = bpf_map_lookup_elem(&guard_terms, &key);
 	if (!terms || !is_guarded(&request, terms->seed))
 		return XDP_PASS;
-	bool well_formed = could_be_setup(&request);
-	if (well_formed && is_within_rate(&request, terms))
+	key = bpf_get_smp_processor_id() % PROCESSORS;
+	struct processor *processor = bpf_map_lookup_elem(&guard_processors, &key);
+	if (!processor)
 		return XDP_PASS;
 
-	key = bpf_get_smp_processor_id() % PROCESSORS;
-	struct guard_drops *drops = bpf_map_lookup_elem(&guard_drops, &key);
-	if (drops) {
-		drops->malformed += !well_formed;
-		drops->source_rate += well_formed;
+	if (!could_be_setup(&request)) {
+		processor->malformed++;
+		return XDP_DROP;
 	}
-	return XDP_DROP;
+	__u64 now = bpf_ktime_get_ns();
+	if (!is_within_rate(&request, terms, now)) {
+		processor->source_rate++;
+		return XDP_DROP;
+	}
+	if (!books(&processor->paid_until, now, terms->processor_cost, rank(&request, terms, now) * RANK_HORIZON)) {
+		processor->overflow++;
+		return XDP_DROP;
+	}
+	return XDP_PASS;
 }

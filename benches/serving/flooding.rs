@@ -1,5 +1,6 @@
 //! The fastest flood that processor 1 sends. The server and every honest client share processor 0.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use udpstx::internals::session::params::Direction;
@@ -16,13 +17,13 @@ use crate::with_steal;
 const HONEST: u64 = 200;
 const LINK_MBPS: u32 = 100;
 
-/// How many of `HONEST` tests start, from the client's host or else from the flood's own addresses.
-fn starts(lab: &Lab, flood_addresses: Option<u32>) -> u64 {
-    lab.inside(if flood_addresses.is_some() { "router" } else { "client" }, || {
+/// How many of `HONEST` tests start, from the client's host or else from these addresses of the flood's prefix.
+fn starts(lab: &Lab, addresses: Option<Range<u32>>) -> u64 {
+    lab.inside(if addresses.is_some() { "router" } else { "client" }, || {
         let mut gateways = Gateways::new(&[]);
         let first = fastrand::u64(..1 << 16);
         gateways.begin_evenly(HONEST, SECOND, |number| {
-            let source = flood_addresses.map(|count| address_in_prefix(fastrand::u32(..count)).into());
+            let source = addresses.clone().map(|range| address_in_prefix(fastrand::u32(range)).into());
             vec![Plan { source, ..Plan::slow(first + number, Direction::Downstream, 1) }]
         });
         gateways.finish();
@@ -32,7 +33,8 @@ fn starts(lab: &Lab, flood_addresses: Option<u32>) -> u64 {
 
 struct Figures {
     server_load: f64,
-    starts: [u64; 2],
+    /// From another network, from the flood's neighbours, and from its very addresses.
+    starts: [u64; 3],
     /// A downstream search, and an upstream test at the link's rate.
     mbps: [f64; 2],
 }
@@ -45,7 +47,8 @@ fn measure(lab: &Lab, server: &Server, flood_addresses: u32) -> Figures {
     let tests = ["--down".to_owned(), format!("--up --rate {LINK_MBPS}")]
         .map(|load| lab.client.start_test(&format!("{SERVER} {load} --duration 4")));
     let mbps = tests.map(|test| max_mbps(&test.finish().json()));
-    Figures { server_load, mbps, starts: [None, Some(flood_addresses)].map(|from| starts(lab, from)) }
+    let places = [None, Some(flood_addresses..flood_addresses + 30_000), Some(0..flood_addresses)];
+    Figures { server_load, mbps, starts: places.map(|from| starts(lab, from)) }
 }
 
 /// Also gives the flood's datagrams a second.
@@ -70,9 +73,9 @@ pub fn run() {
     let lab = Lab::shaped(LINK_MBPS);
     flood::prepare(&lab);
     println!(
-        "\n| Flood | Datagrams a second | Server's CPU | Of {HONEST} tests, started | From the flood's addresses | Down, Mbps | Up, Mbps | Steal |"
+        "\n| Flood | Datagrams a second | Server's CPU | Of {HONEST} tests, started | From the flood's prefix | From its addresses | Down, Mbps | Up, Mbps | Steal |"
     );
-    println!("| --- | --- | --- | --- | --- | --- | --- | --- |");
+    println!("| --- | --- | --- | --- | --- | --- | --- | --- | --- |");
     for (datapath, settings) in [("XDP", ON_XDP), ("Sockets", "")] {
         for (name, sources) in [
             ("none", None),
@@ -85,9 +88,9 @@ pub fn run() {
                 Some(sources) => under_flood(&lab, &server, sources),
                 None => (measure(&lab, &server, 1), 0.0),
             });
-            let Figures { server_load, starts: [elsewhere, within], mbps: [down, up] } = figures;
+            let Figures { server_load, starts: [elsewhere, beside, within], mbps: [down, up] } = figures;
             println!(
-                "| {datapath}, {name} | {rate:.0} | {server_load:.1}% | {elsewhere} | {within} | {down:.2} | {up:.2} | {steal:.1}% |"
+                "| {datapath}, {name} | {rate:.0} | {server_load:.1}% | {elsewhere} | {beside} | {within} | {down:.2} | {up:.2} | {steal:.1}% |"
             );
         }
     }

@@ -32,7 +32,6 @@ pub struct Grant {
 
 impl Grant {
     /// Has a session that receives an RFC 9097 load, and has not yet run, trace its packets.
-    #[allow(dead_code)]
     pub fn trace_to(&mut self, now: Moment, trace: Arc<Trace>) {
         if !self.terms.sends_load() && !matches!(self.terms.params.workload, Workload::Mbm(_)) {
             let control = RateControl::new(now, &self.terms);

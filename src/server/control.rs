@@ -23,6 +23,7 @@ use crate::control::grant::Grant;
 use crate::control::policy::Refusal;
 use crate::datapath::{Datapath, FlowSpec};
 use crate::logging;
+use crate::session::Tracer;
 use crate::sys::control_socket::{Arrival, BATCH, Buffers, ControlSocket, Queue};
 use crate::sys::guard::{EarlyDrops, Guard};
 use crate::sys::process::trim_heap;
@@ -38,6 +39,8 @@ const LISTENER: u64 = 1 << 63;
 const MAX_WAITING: usize = 256;
 const WAITING_PERIOD: Nanos = 20 * MILLI;
 const SPARE_REQUESTS_PER_SECOND: u32 = 250;
+/// A second's worth costs the kernel's stack about a sixth of the processor, which test packets share.
+const REQUESTS_PER_PROCESSOR: u32 = 100_000;
 const TRIM_PERIOD: Nanos = 5 * SECOND;
 
 /// A connection that waits for its Activation Request.
@@ -60,6 +63,8 @@ pub struct Control {
     pub datapath: Datapath,
     pub totals: Totals,
     pub register: Register,
+    /// For connections whose load we receive.
+    pub tracer: Option<Tracer>,
     port_range: Option<RangeInclusive<u16>>,
     hop_limit: u8,
     listeners: Vec<Listener>,
@@ -99,6 +104,7 @@ impl Control {
             datapath,
             totals: Totals::default(),
             register: Register::default(),
+            tracer: None,
             port_range: None,
             hop_limit: config.datapath.hop_limit,
             listeners: sockets.into_iter().map(Listener::new).collect::<Result<_, _>>()?,
@@ -127,7 +133,8 @@ impl Control {
         logging::set_privacy(config.privacy.clone());
         if let Some(guard) = &self.guard {
             // One carrier NAT may send all the setups that we take, and requests that fail besides.
-            guard.set_source_rate(config.policy.limits.setups_per_second + SPARE_REQUESTS_PER_SECOND);
+            let source = config.policy.limits.setups_per_second + SPARE_REQUESTS_PER_SECOND;
+            guard.set_rates(source, REQUESTS_PER_PROCESSOR.max(2 * source));
         }
     }
 
@@ -326,8 +333,14 @@ impl Control {
         }
     }
 
-    fn launch(&mut self, id: ConnectionId, grant: Grant, port: &TestPort) {
+    fn launch(&mut self, id: ConnectionId, mut grant: Grant, port: &TestPort) {
         let socket = &port.socket;
+        if let Some(tracer) = self.tracer.as_ref().filter(|_| !grant.terms.sends_load())
+            && let (Ok(local), Ok(remote)) = (socket.local_addr(), socket.peer_addr())
+            && let Some(trace) = tracer(grant.membership, local, remote)
+        {
+            grant.trace_to(clock::now(), trace);
+        }
         let Grant { response, terms, membership, key_id, journal, session } = grant;
         let mut spec = FlowSpec::new(&terms, Some(port.ingress));
         spec.round_trip = Some(clock::now().since(port.answered));

@@ -32,6 +32,7 @@ use self::supervisor::Supervisor;
 use crate::config::ServerConfig;
 use crate::datapath::{Capabilities, Datapath};
 use crate::logging;
+use crate::session::Tracer;
 use crate::sys::clock;
 use crate::sys::control_socket::ControlSocket;
 use crate::sys::process::{self, SignalFlag};
@@ -109,6 +110,10 @@ impl Server {
         statistics.begin(reading(&self.control))?;
         self.statistics = Some(statistics);
         Ok(())
+    }
+
+    pub fn trace_with(&mut self, tracer: Tracer) {
+        self.control.tracer = Some(tracer);
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {

@@ -17,12 +17,15 @@ const PROCESSORS: usize = 1024;
 struct Terms {
     seed: AtomicU64,
     source_cost: AtomicU64,
+    processor_cost: AtomicU64,
 }
 
 #[repr(C, align(64))]
-struct ProcessorDrops {
+struct Processor {
     malformed: AtomicU64,
     source_rate: AtomicU64,
+    overflow: AtomicU64,
+    paid_until: AtomicU64,
 }
 
 /// Datagrams to a control port that never reached the control loop.
@@ -30,7 +33,7 @@ struct ProcessorDrops {
 pub struct EarlyDrops {
     pub malformed: u64,
     pub source_rate: u64,
-    /// By a full socket.
+    /// By a full socket, or beyond a processor's rate.
     pub overflow: u64,
 }
 
@@ -39,7 +42,7 @@ pub struct EarlyDrops {
 pub struct Guard {
     terms: Mapping,
     ports: Mapping,
-    drops: Mapping,
+    processors: Mapping,
 }
 
 fn mix(hash: u64, word: u32) -> u64 {
@@ -53,7 +56,7 @@ impl Guard {
         let guard = Self {
             terms: maps.memory("guard_terms")?,
             ports: maps.memory("guard_ports")?,
-            drops: maps.memory("guard_drops")?,
+            processors: maps.memory("guard_processors")?,
         };
         let seed =
             getrandom::u64().map_err(|error| anyhow!("the system gives no random numbers: {error}"))?;
@@ -66,8 +69,10 @@ impl Guard {
         unsafe { &*self.terms.at(0, 1) }
     }
 
-    pub fn set_source_rate(&self, per_second: u32) {
-        self.terms().source_cost.store(SECOND / u64::from(per_second.max(1)), Relaxed);
+    /// In requests a second.
+    pub fn set_rates(&self, source: u32, processor: u32) {
+        self.terms().source_cost.store(SECOND / u64::from(source.max(1)), Relaxed);
+        self.terms().processor_cost.store(SECOND / u64::from(processor.max(1)), Relaxed);
     }
 
     /// With both of its places taken, an address is left to the socket's filter.
@@ -93,11 +98,11 @@ impl Guard {
 
     pub fn drops(&self) -> EarlyDrops {
         // SAFETY: `at` checks the place, and every field is atomic.
-        let all: &[ProcessorDrops; PROCESSORS] = unsafe { &*self.drops.at(0, 1) };
+        let all: &[Processor; PROCESSORS] = unsafe { &*self.processors.at(0, 1) };
         EarlyDrops {
             malformed: all.iter().map(|drops| drops.malformed.load(Relaxed)).sum(),
             source_rate: all.iter().map(|drops| drops.source_rate.load(Relaxed)).sum(),
-            overflow: 0,
+            overflow: all.iter().map(|drops| drops.overflow.load(Relaxed)).sum(),
         }
     }
 }

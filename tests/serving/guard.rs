@@ -4,13 +4,14 @@ use std::net::SocketAddr;
 
 use etherparse::{PacketBuilder, VlanId};
 use strum::VariantArray;
+use udpstx::internals::sys::cpu;
 use udpstx::internals::sys::guard::{EarlyDrops, Guard};
 use udpstx::internals::sys::steering::{SharedMaps, Steering, Variant};
 use udpstx::internals::wire::dialect::Dialect;
 use udpstx::internals::wire::fields::Pdu;
 use udpstx::internals::wire::setup::Setup;
 
-use crate::support::now;
+use crate::support::{now, pause};
 
 const PASSED: u32 = 2;
 const SERVERS: [&str; 2] = ["192.0.2.1:24601", "[2001:db8::1]:24601"];
@@ -71,7 +72,7 @@ impl Packet {
 fn guarded() -> (SharedMaps, Guard) {
     let maps = SharedMaps::create().unwrap();
     let guard = Guard::open(&maps).unwrap();
-    guard.set_source_rate(100);
+    guard.set_rates(100, u32::MAX);
     SERVERS.iter().for_each(|server| guard.protect(server.parse().unwrap()));
     (maps, guard)
 }
@@ -130,5 +131,28 @@ fn a_port_and_a_source_are_held_to_their_rates_and_nobody_else_pays() {
 
         // More sources than there are buckets.
         assert!((3..40_000).all(|number| Packet::request(server, number, 7).passes(&program)));
+    }
+}
+
+#[test]
+fn a_processor_with_too_many_requests_puts_other_networks_and_quiet_addresses_first() {
+    cpu::pin_thread(&cpu::allowed().unwrap()[..1]).unwrap();
+    let (maps, guard) = guarded();
+    let program = Steering::load(Variant::default(), &maps).unwrap();
+    guard.set_rates(20, 200);
+    let passes = |number: u16, port| Packet::request(SERVERS[0], number, port).passes(&program);
+    // 100 addresses of 10.0.0.0/16, each within its own rate of 20 a second.
+    let flood = |port| {
+        pause(50);
+        (0..100).filter(|&number| passes(number, port)).count()
+    };
+    let began = now();
+    let passed: usize = (0..15).map(flood).sum();
+    assert!(passed as f64 <= 20.0 + 200.0 * (now() - began), "{passed} passed");
+    assert_eq!(guard.drops(), EarlyDrops { overflow: 1500 - passed as u64, ..EarlyDrops::default() });
+    for round in 0..3 {
+        flood(100 + round);
+        assert!(passes(200 + round, 7), "a quiet address of the flood's network");
+        assert!(passes(256 + round, 7), "another network");
     }
 }
