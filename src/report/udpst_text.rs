@@ -18,11 +18,7 @@ fn header_growth(ipv6: bool) -> u32 {
     if ipv6 { 20 } else { 0 }
 }
 
-pub fn banner(is_server: bool, options: MtuOptions) -> String {
-    banner_for(is_server, options, false)
-}
-
-pub fn banner_for(is_server: bool, options: MtuOptions, ipv6: bool) -> String {
+pub fn banner(is_server: bool, options: MtuOptions, ipv6: bool) -> String {
     let (mode, versions) = if is_server { ("Server", "11-20") } else { ("Client", "20") };
     let [usual, largest] = [options.usual_packet(), options.largest_packet()]
         .map(|packet| packet - ASSUMED_OVERHEAD - header_growth(ipv6));

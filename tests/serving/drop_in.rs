@@ -90,6 +90,24 @@ fn statistics_add_up_to_what_the_tests_carried() {
 }
 
 #[test]
+fn a_server_exports_each_upstream_connections_packets_and_none_of_a_downstream_ones() {
+    let folder = TempDir::new().unwrap();
+    let (server, address) = udpst(&format!("-a {SECRET} -O +{}/#i.csv", folder.path().display()));
+    for load in ["--down --flows 3", "--up --flows 2"] {
+        here().test(&format!("{address} {load} --rate 2 --duration 1"));
+    }
+    server.signal(Signal::SIGTERM);
+    server.finish().succeeded();
+    let lines = |index| {
+        fs::read_to_string(folder.path().join(format!("{index}.csv"))).map(|text| text.lines().count())
+    };
+    assert_eq!(
+        [0, 1, 2].map(|index| lines(index).ok().map(|count| count > 50)),
+        [Some(true), Some(true), None]
+    );
+}
+
+#[test]
 fn a_statistics_file_is_written_at_each_multiple_of_five_minutes() {
     let folder = TempDir::new().unwrap();
     let reading = |second: u64| Reading {

@@ -11,7 +11,7 @@ use crate::wire::key::Secret;
 
 impl Flags {
     pub fn banner(&self) -> String {
-        udpst_text::banner_for(!self.is_client(), self.options(), self.ipv6)
+        udpst_text::banner(!self.is_client(), self.options(), self.ipv6)
     }
 
     pub fn secret(&self) -> Result<Option<Secret>, Failure> {

@@ -8,6 +8,7 @@ use log::LevelFilter;
 
 use super::common::xdp_interfaces;
 use super::exit::{CANNOT_START, GENERAL, WRONG_FLAGS, WRONG_KEY_FILE, with_status};
+use super::export::Export;
 use super::flags::Flags;
 use crate::cli::connection::family;
 use crate::cli::exit::{Failure, Outcome};
@@ -19,7 +20,6 @@ use crate::control::keys::Key;
 use crate::control::policy::{Limits, Policy};
 use crate::datapath::Capabilities;
 use crate::logging;
-use crate::report::udpst_text;
 use crate::result::Family;
 use crate::server::Server;
 use crate::server::statistics::{Identity, Statistics};
@@ -127,7 +127,7 @@ pub fn run(flags: &Flags) -> Outcome {
             .with_context(|| format!("cannot open {}", path.display()));
         log = Box::new(file.map_err(with_status(CANNOT_START))?);
     }
-    output::print(udpst_text::banner(true, flags.options())).map_err(with_status(GENERAL))?;
+    output::print(flags.banner()).map_err(with_status(GENERAL))?;
     let _log = logging::start_spooled(config.log_level, config.log_format, log);
     // Going to the background only once the ports are bound lets a failure to bind reach the caller.
     let bound = || {
@@ -139,6 +139,10 @@ pub fn run(flags: &Flags) -> Outcome {
     let mut server = Server::start(config, bound).map_err(with_status(CANNOT_START))?;
     if let Some(statistics) = statistics {
         server.keep_statistics(statistics).map_err(with_status(CANNOT_START))?;
+    }
+    let (_export, tracer) = Export::start(flags).map_err(with_status(CANNOT_START))?.unzip();
+    if let Some(tracer) = tracer {
+        server.trace_with(tracer);
     }
     server.run(flags.once, load).map_err(with_status(GENERAL))?;
     Ok(0)
