@@ -93,3 +93,58 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "The result log cannot be written, and lines have been lost."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'udpstx_failing', values: '0x20 1x30'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: UdpstxFailing, exp_alerts: []}
+      - eval_time: 50m
+        alertname: UdpstxFailing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No test can work. /health says why."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'udpstx_xdp_degraded', values: '0x20 1x30'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: UdpstxXdpDegraded, exp_alerts: []}
+      - eval_time: 50m
+        alertname: UdpstxXdpDegraded
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "XDP fails tests, or has moved to a safer mode. The log says why."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'udpstx_dropped_datagrams_total{reason="overflow"}', values: '0x20 0+60000x30'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: UdpstxFlooded, exp_alerts: []}
+      - eval_time: 50m
+        alertname: UdpstxFlooded
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "The control port sheds requests, and some may be honest."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'udpstx_lost_log_lines_total', values: '0x40 3x10'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: UdpstxLogStalled, exp_alerts: []}
+      - eval_time: 50m
+        alertname: UdpstxLogStalled
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Nothing reads the log, and lines have been lost."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'udpstx_stopped_for_memory_total', values: '0x40 3x10'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: UdpstxJournalsFull, exp_alerts: []}
+      - eval_time: 50m
+        alertname: UdpstxJournalsFull
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Long tests were stopped at limits.max_journal_mib."}

@@ -59,3 +59,36 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The result log cannot be written, and lines have been lost.
+
+      - alert: UdpstxFailing
+        expr: udpstx_failing == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No test can work. /health says why.
+
+      - alert: UdpstxXdpDegraded
+        expr: udpstx_xdp_degraded == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: XDP fails tests, or has moved to a safer mode. The log says why.
+
+      - alert: UdpstxFlooded
+        expr: sum without (reason) (rate(udpstx_dropped_datagrams_total{reason=~"overflow|throttled"}[5m])) > 100
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The control port sheds requests, and some may be honest.
+
+      - alert: UdpstxLogStalled
+        expr: increase(udpstx_lost_log_lines_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Nothing reads the log, and lines have been lost.
+
+      - alert: UdpstxJournalsFull
+        expr: increase(udpstx_stopped_for_memory_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Long tests were stopped at limits.max_journal_mib.
