@@ -1,8 +1,9 @@
 //! Tells loss, reordering and duplicates apart by sequence number, across its wrap.
 
-/// A late datagram is told from a duplicate for this many datagrams back.
-const WINDOW: u32 = 1 << 16;
-const WORDS: usize = WINDOW as usize / 64;
+use crate::units::{Rate, SECOND};
+
+/// A late datagram is told from a duplicate for at most this many datagrams back.
+const WIDEST: u32 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
@@ -24,16 +25,33 @@ pub struct SequenceWindow {
     span: Option<u64>,
     /// While `span` is below this, a mark may remain in the window. A flow without gaps touches no bit.
     marked_until: u64,
-    missing: Box<[u64; WORDS]>,
+    missing: Box<[u64]>,
 }
 
 impl Default for SequenceWindow {
     fn default() -> Self {
-        Self { highest: 0, span: None, marked_until: 0, missing: Box::new([0; WORDS]) }
+        Self::for_rate(Rate::MAX)
     }
 }
 
 impl SequenceWindow {
+    /// Wide enough for two seconds of a flow that never exceeds `rate`, since a server holds thousands.
+    pub fn for_rate(rate: Rate) -> Self {
+        // Beside its full packets, a flow has one small one a millisecond.
+        let packets = rate.bytes_in(2 * SECOND) / 1000 + 2000;
+        let width = packets.min(WIDEST.into()).next_power_of_two();
+        Self { highest: 0, span: None, marked_until: 0, missing: vec![0; width as usize / 64].into() }
+    }
+
+    /// A power of two.
+    fn width(&self) -> u32 {
+        self.missing.len() as u32 * 64
+    }
+
+    fn word_of(&mut self, sequence: u32) -> &mut u64 {
+        &mut self.missing[(sequence as usize / 64) & (self.missing.len() - 1)]
+    }
+
     pub fn highest(&self) -> u32 {
         self.highest
     }
@@ -57,7 +75,7 @@ impl SequenceWindow {
         let step = sequence.wrapping_sub(self.highest);
         if step.cast_signed() <= 0 {
             let behind = step.wrapping_neg();
-            let unseen = behind >= WINDOW || u64::from(behind) > span || self.take(sequence);
+            let unseen = behind >= self.width() || u64::from(behind) > span || self.take(sequence);
             return if unseen {
                 Order::Late { was_missing: u64::from(behind) < span }
             } else {
@@ -66,8 +84,8 @@ impl SequenceWindow {
         }
         let span = span + u64::from(step);
         if step > 1 {
-            self.mark_missing(sequence, (step - 1).min(WINDOW));
-            self.marked_until = span + u64::from(WINDOW);
+            self.mark_missing(sequence, (step - 1).min(self.width()));
+            self.marked_until = span + u64::from(self.width());
         }
         self.advance(sequence, span);
         Order::Ahead { skipped: step - 1 }
@@ -85,7 +103,7 @@ impl SequenceWindow {
     /// Clears the mark of `sequence`, and says whether it had one.
     #[inline]
     fn take(&mut self, sequence: u32) -> bool {
-        let word = &mut self.missing[(sequence % WINDOW / 64) as usize];
+        let word = self.word_of(sequence);
         let bit = 1 << (sequence % 64);
         let marked = *word & bit != 0;
         *word &= !bit;
@@ -96,7 +114,7 @@ impl SequenceWindow {
         let mut at = end.wrapping_sub(count);
         while count > 0 {
             let run = count.min(64 - at % 64);
-            self.missing[(at % WINDOW / 64) as usize] |= (u64::MAX >> (64 - run)) << (at % 64);
+            *self.word_of(at) |= (u64::MAX >> (64 - run)) << (at % 64);
             at = at.wrapping_add(run);
             count -= run;
         }
