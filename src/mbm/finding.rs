@@ -28,6 +28,8 @@ pub enum Finding {
     BudgetSpent = 13,
     Interrupted = 14,
     NoCriterion = 15,
+    BackgroundLoss = 16,
+    BurstTooSlow = 17,
 }
 
 impl Finding {

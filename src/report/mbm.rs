@@ -195,7 +195,9 @@ impl TestResult {
             Finding::HostDrops => format!("The receiving host itself dropped {} packets. Use a less busy host, or XDP.", transfer.host_drops),
             Finding::PathRttAboveTarget => format!("This path's own RTT, {} ms, is already above the target's.", ms(rtt_min)),
             Finding::EcnUnavailable => "ECN was asked for, but the server did not grant it or the path cleared it.".to_owned(),
-            Finding::QueueNotDraining => "The queue never drained between bursts, so the path probably lacks the capacity.".to_owned(),
+            Finding::QueueNotDraining => "The queue kept growing or never drained, so the path probably lacks the capacity.".to_owned(),
+            Finding::BackgroundLoss => "The first loss was not followed by others as a full queue's is, so it says nothing of the queue. Run `background` to measure such loss.".to_owned(),
+            Finding::BurstTooSlow => "The bursts took over half as long to send as to be acknowledged, so they did not load the queue as slowstart does.".to_owned(),
             Finding::BudgetSpent => "The time ran out before the evidence decided. Allow more with --budget.".to_owned(),
             Finding::Interrupted => "The test was stopped before it decided.".to_owned(),
             Finding::NoCriterion => format!(

@@ -4,7 +4,7 @@ use udpstx::internals::control::handshake::Failure;
 use udpstx::internals::control::policy::Refusal;
 use udpstx::internals::mbm::finding::Finding;
 use udpstx::internals::mbm::plan::{Model, Target, Test};
-use udpstx::internals::sim::{Aqm, Policer};
+use udpstx::internals::sim::{Aqm, Jitter, Policer};
 use udpstx::internals::units::{MILLI, SECOND};
 use udpstx::internals::wire::mbm::Evidence;
 
@@ -247,4 +247,60 @@ fn a_scan_keeps_to_the_servers_rate_limit_in_both_directions() {
         world.run(&[proposal(direction, &target(), Test::SlowstartAqm)]).unwrap();
         assert_near(Rate::of(world.injected(direction).offered * 1500, 10 * SECOND).as_mbps(), 5.0, 0.02);
     }
+}
+
+#[test]
+fn jitter_does_not_fail_a_window() {
+    let target = Target::new(Rate::mbps(8), 30 * MILLI);
+    for (direction, keeps_order) in
+        BOTH.into_iter().flat_map(|direction| [(direction, true), (direction, false)])
+    {
+        let path = PathModel {
+            jitter: Some(Jitter { spread: 4 * MILLI, keeps_order }),
+            delay: MILLI / 10,
+            ..link(100)
+        };
+        assert_eq!(
+            evidence(world(direction, path), proposal(direction, &target, Test::Windowed)).0,
+            Finding::Met
+        );
+    }
+}
+
+#[test]
+fn a_random_loss_passes_no_scan() {
+    for test in [Test::Bufferbloat, Test::Duplex, Test::NonExcessiveLoss] {
+        for seed in 0..20 {
+            let path = PathModel { loss: 0.01, queue: 200 * MILLI, delay: MILLI, ..path(2.7, 0.0) };
+            let (finding, evidence) =
+                evidence(World::new(seed, policy(), DOWN, path), proposal(DOWN, &target(), test));
+            // The duplex test ends without a mark where none comes before a queue of two RTTs.
+            assert!(finding != Finding::Met || evidence.transfer.lost == 0, "{test} {seed}: {evidence:?}");
+        }
+    }
+}
+
+#[test]
+fn an_aqms_first_mark_still_passes_the_bufferbloat_test() {
+    assert_finding(
+        Test::Bufferbloat,
+        &PathModel { aqm: Some(Aqm::default()), ..path(2.7, 400.0) },
+        Finding::Met,
+    );
+}
+
+#[test]
+fn slowstart_fails_on_a_path_far_slower_than_the_target() {
+    let target = Target::new(Rate::mbps(25), 50 * MILLI);
+    for direction in BOTH {
+        let (finding, _) =
+            evidence(world(direction, link(10)), proposal(direction, &target, Test::Slowstart));
+        assert_eq!(finding, Finding::RunLengthTooShort);
+    }
+}
+
+#[test]
+fn a_path_1_percent_short_does_not_pass_behind_a_deep_buffer() {
+    let path = PathModel { queue: 2 * SECOND, ..path(0.99 * 2.5 * 1500.0 / 1436.0, 0.0) };
+    assert_finding(Test::Paced, &path, Finding::QueueNotDraining);
 }

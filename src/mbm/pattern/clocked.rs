@@ -1,5 +1,6 @@
 //! Packets or bursts by the clock: sections 8.1.1, 8.1.3, 8.3.1, 8.4 and 8.5.1.
 
+use super::burst_timing::BurstTiming;
 use super::stream::{Flight, SLOWSTART_GROUP, Stream, Want, slowstart_headway};
 use crate::mbm::finding::Finding;
 use crate::mbm::plan::{Spec, Test};
@@ -7,6 +8,8 @@ use crate::units::{Moment, Nanos, TICK};
 
 /// Lateness that timers cause on any host. It is made up for; beyond it, the whole pattern slips.
 const PUNCTUAL: Nanos = 5 * TICK;
+/// A queue that grows faster, as a share of the time, shows a path that is slower than the target.
+const GROWTH_DIVISOR: u64 = 1000;
 
 pub struct Clocked {
     spec: Spec,
@@ -21,6 +24,10 @@ pub struct Clocked {
     /// path is too slow but has buffer enough to hide that until the sequential test has passed.
     least_queue: [Nanos; 2],
     stretch_end: Moment,
+    stretches: u32,
+    /// The shortest queue of the second stretch, when jitter has had its say, and when that ended.
+    early_queue: Option<(Nanos, Moment)>,
+    timing: BurstTiming,
 }
 
 impl Clocked {
@@ -34,11 +41,18 @@ impl Clocked {
             slipped: 0,
             least_queue: [0; 2],
             stretch_end: Default::default(),
+            stretches: 0,
+            early_queue: None,
+            timing: BurstTiming::default(),
         }
     }
 
     fn is_draining(&self) -> bool {
-        self.least_queue[0].min(self.least_queue[1]) < self.spec.rtt / 2
+        let least = self.least_queue[0].min(self.least_queue[1]);
+        let grows = self.early_queue.is_some_and(|(early, then)| {
+            least > early + 2 * TICK + self.stretch_end.since(then) / GROWTH_DIVISOR
+        });
+        least < self.spec.rtt / 2 && !grows
     }
 }
 
@@ -64,7 +78,13 @@ impl Stream for Clocked {
         }
         let mut packets = burst - self.sent_of_burst;
         if self.spec.test == Test::Slowstart {
-            self.group_headway = slowstart_headway(flight);
+            // A bottleneck of under half the target's rate must not stretch a burst beyond its turn.
+            let longest = headway / u64::from(burst.div_ceil(SLOWSTART_GROUP));
+            self.group_headway = self.timing.hasten(slowstart_headway(flight).min(longest));
+            if !within_burst {
+                self.timing.begin(now, flight.sent + 1, burst);
+            }
+            self.timing.sending(now, flight.sent);
             packets = packets.min(SLOWSTART_GROUP - self.sent_of_burst % SLOWSTART_GROUP);
         }
         Want { packets, again: now }
@@ -84,11 +104,20 @@ impl Stream for Clocked {
 
     fn judge(&mut self, now: Moment, flight: &Flight) -> Option<Finding> {
         if now >= self.stretch_end {
+            self.stretches += 1;
+            if self.stretches == 3 {
+                self.early_queue = Some((self.least_queue[0], now));
+            }
             self.least_queue = [Nanos::MAX, self.least_queue[0]];
             self.stretch_end = now + 2 * self.spec.rhythm().1.max(self.spec.rtt);
         }
         self.least_queue[0] = self.least_queue[0].min(flight.queue_delay());
-        flight.sequential_test(&self.spec).filter(|&finding| finding != Finding::Met || self.is_draining())
+        self.timing.acknowledged(now, flight.ack.highest);
+        match flight.sequential_test(&self.spec)? {
+            Finding::Met if !self.is_draining() => None,
+            Finding::Met if !self.timing.was_met() => Some(Finding::BurstTooSlow),
+            finding => Some(finding),
+        }
     }
 
     fn slipped(&self) -> Nanos {

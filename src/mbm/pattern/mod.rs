@@ -1,6 +1,8 @@
 //! The test streams of RFC 8337 section 6, each with the criterion that judges it.
 
+mod burst_timing;
 mod clocked;
+mod onset;
 mod overload;
 mod scan;
 mod stream;

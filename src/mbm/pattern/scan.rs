@@ -1,5 +1,6 @@
 //! A window that grows through the onsets of queuing and of loss: sections 6.3 and 8.2.
 
+use super::onset::{Onset, onset};
 use super::stream::{Flight, Stream, Want};
 use crate::mbm::finding::Finding;
 use crate::mbm::plan::PREAMBLE;
@@ -132,7 +133,7 @@ impl Stream for Scan {
         let run = self.run_to(self.first_mark.map_or(flight.ack.highest, |mark| mark.sequence), flight);
         let persistent = self.steps_over_limit >= PERSISTENCE;
         let long_enough = run > self.spec.run_length;
-        match (self.spec.test, self.first_mark) {
+        let finding = match (self.spec.test, self.first_mark) {
             (Test::CongestionAvoidance, Some(_)) => {
                 Some(if long_enough { Finding::Met } else { Finding::LossTooEarly })
             }
@@ -148,6 +149,16 @@ impl Stream for Scan {
                 (self.steps_over_limit == 0 && self.queue > 2 * self.spec.rtt).then_some(Finding::Met)
             }
             (_, mark) => mark.map(|_| Finding::Met),
+        };
+        // These three pass on the word of the first mark, which a random loss must not give.
+        let rests_on_mark = finding == Some(Finding::Met) && self.spec.test != Test::CongestionAvoidance;
+        let Some(mark) = self.first_mark.filter(|_| rests_on_mark) else { return finding };
+        let transfer = &flight.ack.transfer;
+        let before = mark.sequence.saturating_sub(PREAMBLE);
+        match onset(before, transfer.judged.saturating_sub(before), transfer.marks().saturating_sub(1)) {
+            Onset::OfTheQueue => finding,
+            Onset::Random => Some(Finding::BackgroundLoss),
+            Onset::Undecided => None,
         }
     }
 

@@ -22,6 +22,8 @@ pub struct Windowed {
     /// The window was open when we last looked, so any lateness since is our host's.
     had_room: bool,
     slipped: Nanos,
+    /// What the window has grown by, because round trips that vary are longer than the least.
+    extra: u32,
     round: Option<Round>,
     /// When a target window was last delivered in a target RTT without a mark.
     last_full_rate: Option<Moment>,
@@ -35,10 +37,17 @@ impl Windowed {
             next_send: Moment(0),
             had_room: false,
             slipped: 0,
+            extra: 0,
             round: None,
             last_full_rate: None,
             waiting_since: Moment::NEVER,
         }
+    }
+
+    /// It grows no further than the window that TCP would have over the target's RTT.
+    fn window(&self, flight: &Flight) -> u32 {
+        let least = self.spec.test_window(flight.rtt_min + TURNAROUND);
+        (least + self.extra).min(self.spec.window).max(least)
     }
 
     /// A tenth faster than the target, which makes up for a window that is rounded to whole packets.
@@ -49,8 +58,7 @@ impl Windowed {
 
 impl Stream for Windowed {
     fn want(&mut self, now: Moment, flight: &Flight) -> Want {
-        let room =
-            (self.spec.test_window(flight.rtt_min + TURNAROUND) + 1).saturating_sub(flight.in_flight());
+        let room = (self.window(flight) + 1).saturating_sub(flight.in_flight());
         if std::mem::replace(&mut self.had_room, room > 0) {
             self.slipped += now.before(TURNAROUND).since(self.next_send);
         }
@@ -85,6 +93,7 @@ impl Stream for Windowed {
             if in_time && current.marks == round.marks {
                 self.last_full_rate = Some(now);
             }
+            self.extra = (self.extra + u32::from(!in_time)).min(self.spec.window);
             self.round = Some(current);
         }
         let patience = 2 * u64::from(self.spec.window) * self.spec.rtt;
