@@ -49,6 +49,8 @@ pub struct Meter {
     published: usize,
     /// Drops at a host that the current sub-interval's losses have yet to be set against.
     host_drops: u64,
+    /// The same for trial intervals.
+    trial_host_drops: u64,
     /// Whether any loss was put down to such drops.
     pub blamed_host: bool,
     spoiled: bool,
@@ -68,6 +70,7 @@ impl Meter {
             missed: 0,
             published: 0,
             host_drops: 0,
+            trial_host_drops: 0,
             blamed_host: false,
             spoiled: false,
         }
@@ -102,12 +105,18 @@ impl Meter {
 
     /// A host dropped this many packets that may be this flow's. They explain only losses of about now.
     pub fn blame_host(&mut self, mut drops: u64) {
+        self.trial_host_drops = self.trial_host_drops.saturating_add(drops);
         if let Some(ended) = &mut self.ended {
             let taken = ended.sub_interval.tally.blame_host(drops);
             self.blamed_host |= taken > 0;
             drops -= taken;
         }
         self.host_drops = self.host_drops.saturating_add(drops);
+    }
+
+    /// This many datagrams that were counted as lost have proved to be late.
+    pub fn forgive(&mut self, late: u64) {
+        self.current.recovered = self.current.recovered.saturating_add(late);
     }
 
     /// The current sub-interval rests on a report that cannot be true.
@@ -167,7 +176,8 @@ impl Meter {
 
     pub fn close_trial(&mut self) -> Tally {
         self.fold();
-        let (tally, unmatched) = self.trial.close();
+        let (mut tally, unmatched) = self.trial.close();
+        self.trial_host_drops -= tally.blame_host(self.trial_host_drops);
         self.trial.recovered = unmatched;
         tally
     }
@@ -181,6 +191,7 @@ impl Meter {
             // Their loss is already published. The next loss is forgiven instead, to keep the total true.
             self.current.recovered = unmatched;
             self.blamed_host |= tally.blame_host(std::mem::take(&mut self.host_drops)) > 0;
+            self.trial_host_drops = 0;
             let impossible = std::mem::take(&mut self.spoiled);
             let tally = if impossible { Tally::default() } else { tally };
             let measured = SubInterval {

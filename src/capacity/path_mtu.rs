@@ -18,6 +18,8 @@ pub const FIRST_SILENCE: Nanos = 750 * MILLI;
 const SUSPECT_GAP: Nanos = 90 * MILLI;
 /// Each millisecond has at most one packet below full size, so a narrow path loses at least half.
 const SUSPECT_LOSS: f64 = 0.4;
+/// A search may give way before a whole trial interval shows that, so less counts against a new size.
+const SUSPECT_LOSS_OF_NEW_SIZE: f64 = 0.1;
 const PROBE_PATIENCE: Nanos = 2 * SECOND;
 /// A size is too large once this many small packets have arrived alone, and as many others were lost.
 const PROOF: u64 = 8;
@@ -145,8 +147,9 @@ impl PathMtu {
         let size = if self.tried > self.proven { self.tried } else { self.current };
         let only_small =
             (1..=trial.elapsed * 5 / 4 / MILLI + 2).contains(&tally.datagrams) && mean_size < size;
-        let suspect = self.empty_for >= SUSPECT_GAP
-            || (only_small && tally.lost >= 3 && tally.loss_ratio() >= SUSPECT_LOSS);
+        let heavy = if size > self.proven { SUSPECT_LOSS_OF_NEW_SIZE } else { SUSPECT_LOSS };
+        let suspect =
+            self.empty_for >= SUSPECT_GAP || (only_small && tally.lost >= 3 && tally.loss_ratio() >= heavy);
         if suspect && size > SMALLEST && (size > self.proven || now >= self.trusted_until) {
             self.begin_probe(now, size, false);
         }

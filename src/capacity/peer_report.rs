@@ -8,9 +8,11 @@ use crate::session::lifecycle::{GIVE_UP_AFTER, Lifecycle};
 use crate::session::params::Terms;
 use crate::session::records::SubInterval;
 use crate::session::tally::{Spread, Tally};
-use crate::units::{MICRO, Moment, Nanos, Rate, WallTime};
+use crate::units::{MICRO, MILLI, Moment, Nanos, Rate, WallTime};
 use crate::wire::load::Signals;
 use crate::wire::status::Status;
+
+const LATE_START: Nanos = 500 * MILLI;
 
 /// A Status PDU, with what the sender knew when it came.
 pub(super) struct Arrival<'a> {
@@ -105,9 +107,7 @@ impl PeerReports {
         }
         match &mut self.regrid {
             Some(regrid) if sub_interval.impossible => regrid.meter.spoil(),
-            // An earlier udpstx names its drops only here.
-            Some(regrid) if !terms.params.detailed => regrid.meter.blame_host(sub_interval.tally.host_drops),
-            Some(_) => {}
+            Some(regrid) => regrid.reconcile(&sub_interval.tally),
             None => lifecycle.journal.record(status.sub_interval as usize - 1, sub_interval),
         }
         self.latest = status.sub_interval;
@@ -147,7 +147,7 @@ impl PeerReports {
         let reported = arrival.status.sent.time();
         let by_count = (u64::from(arrival.missed) + 1) * terms.params.trial();
         let ended = match (self.latest_trial, self.round_trip) {
-            (None, Some(round_trip)) => arrival.now.before(round_trip),
+            (None, Some(round_trip)) => self.place_first(arrival, round_trip, terms),
             (None, None) => self.began + by_count,
             (Some((before, _)), _) if arrival.missed == 0 => before + elapsed,
             (Some((before, then)), _) => {
@@ -158,6 +158,17 @@ impl PeerReports {
         };
         self.latest_trial = Some((ended, reported));
         ended
+    }
+
+    /// The report's arrival places it too late by the queue on the way back, and the least one-way delay
+    /// too early by the queue that the flow found. Only a flow that began late can have found one.
+    fn place_first(&self, arrival: &Arrival<'_>, round_trip: Nanos, terms: &Terms) -> Moment {
+        let by_arrival = arrival.now.before(round_trip);
+        let by_delay = arrival.trial.minima.one_way.map(|least| {
+            terms.clock.moment_of(WallTime(arrival.status.sent.time().0.wrapping_sub(least.cast_unsigned())))
+        });
+        let is_early = self.began.since(self.origin) < LATE_START;
+        by_delay.filter(|at| is_early && (self.began..arrival.now).contains(at)).unwrap_or(by_arrival)
     }
 
     fn saved(&mut self, arrival: &Arrival<'_>, terms: &Terms) -> SubInterval {

@@ -54,6 +54,8 @@ pub struct LoadReceiver {
     mtu: PathMtu,
     /// The sender says that it has made its packets smaller.
     sender_narrowed: bool,
+    /// It has said so in this trial interval.
+    sender_port_full: bool,
     guard: OverrunGuard,
     timeline: Timeline,
     /// When the session first ran.
@@ -79,6 +81,7 @@ impl LoadReceiver {
             largest_payload: 0,
             mtu,
             sender_narrowed: false,
+            sender_port_full: false,
             timeline: Timeline::new(1),
             listening_since: Moment::NEVER,
             speak_at: if control.is_some() { now + FIRST_SILENCE } else { Moment::NEVER },
@@ -90,7 +93,7 @@ impl LoadReceiver {
             last_arrival: now,
             next_status: None,
             trace: None,
-            window: SequenceWindow::default(),
+            window: SequenceWindow::for_rate(terms.params.fixed_rate(terms.options).unwrap_or(terms.ceiling)),
             gauge: DelayGauge::default(),
             meter: Meter::new(&terms.params),
             lifecycle,
@@ -221,6 +224,7 @@ impl LoadReceiver {
         self.lifecycle.incidents.peer_went_quiet |= signals.has(Signals::RX_STOPPED);
         if self.terms.extensions {
             self.meter.said.add(signals, 1);
+            self.sender_port_full |= signals.has(Signals::PORT_FULL);
         }
     }
 
@@ -266,11 +270,12 @@ impl LoadReceiver {
             trial.elapsed,
             trial.tally.bytes_with(self.terms.ip_overhead),
         );
+        let port_full = std::mem::take(&mut self.sender_port_full);
         self.mtu.on_trial(now, trial);
         if self.mtu.spoils_feedback() {
             control.forget_loss();
         } else {
-            control.on_feedback(now, &Feedback::new(status, &self.terms));
+            control.on_feedback(now, &Feedback::of_sender(status, &self.terms, port_full));
         }
         let shaper = &self.terms.shaper;
         status.sending_rate =

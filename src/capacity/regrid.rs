@@ -16,13 +16,15 @@ pub(super) struct Regrid {
     origin: Moment,
     /// The latest trial, and when it ended.
     latest: Option<(Trial, Moment)>,
+    /// The trials before that one, since the receiver's latest sub-interval.
+    unreconciled: Tally,
 }
 
 impl Regrid {
     pub fn new(params: &TestParams, origin: Moment, began: Moment) -> Self {
         let mut meter = Meter::new(params);
         meter.start(origin, began);
-        Self { meter, origin, latest: None }
+        Self { meter, origin, latest: None, unreconciled: Tally::default() }
     }
 
     pub fn add(&mut self, trial: &Trial, ended: Moment, signals: Signals, journal: &Journal) {
@@ -36,7 +38,18 @@ impl Regrid {
             self.spread(guess, gap_began, began.since(gap_began), trial.minima, signals, journal);
         }
         self.spread(trial.tally, began, trial.elapsed, trial.minima, signals, journal);
-        self.latest = Some((*trial, ended));
+        if let Some((before, _)) = self.latest.replace((*trial, ended)) {
+            self.unreconciled.merge(&before.tally);
+        }
+    }
+
+    /// A receiver's sub-interval knows better than its trials did which losses were late arrivals, and which
+    /// its host's drops.
+    pub fn reconcile(&mut self, saved: &Tally) {
+        let trials = std::mem::take(&mut self.unreconciled);
+        self.meter.blame_host(saved.host_drops.saturating_sub(trials.host_drops));
+        let too_many = (trials.lost + trials.host_drops).saturating_sub(saved.lost + saved.host_drops);
+        self.meter.forgive(too_many.min(saved.reordered));
     }
 
     fn spread(

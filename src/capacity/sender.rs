@@ -252,7 +252,7 @@ impl Session for LoadSender {
         self.reports.take(&arrival, &self.terms, &mut self.lifecycle);
         if status.action == action::TEST {
             let spoiled = self.mtu.as_ref().is_some_and(PathMtu::spoils_feedback);
-            self.steering.on_status(now, &status, spoiled, &self.terms);
+            self.steering.on_status(now, &status, spoiled, self.signals.has(Signals::PORT_FULL), &self.terms);
             let params = &self.terms.params;
             self.back_off_at = now + Nanos::from(params.upper_thresh_ms) * MILLI + 2 * params.trial();
         } else {

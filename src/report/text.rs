@@ -168,6 +168,11 @@ pub fn remarks(report: &Report) -> Vec<String> {
             wait.source()
         ));
     }
+    if max.port_full {
+        remarks.push(
+            "The PDV includes the wait in the sender's own port, which is none of the path's.".to_owned(),
+        );
+    }
     if report.order.method.preamble > 0 {
         remarks.push(format!(
             "The first {} were a preamble, and do not count.",

@@ -272,11 +272,17 @@ impl Measurement {
         sum
     }
 
-    /// The usual packet size, if we received, and only smaller packets arrived.
+    /// The usual packet size, if we received, the rate called for it, and only smaller packets arrived.
     pub fn size_never_seen(&self) -> Option<u32> {
         let incidents = self.incidents();
         let usual = self.first().options.usual_packet();
-        (!self.first().sent_here && incidents.packet_limit.is_none() && incidents.largest_arrived < usual)
+        let first = self.first();
+        let called_for =
+            first.params.fixed_rate(first.options).is_none_or(|rate| rate.bytes_in(MILLI) >= usual.into());
+        (called_for
+            && !first.sent_here
+            && incidents.packet_limit.is_none()
+            && incidents.largest_arrived < usual)
             .then_some(usual)
     }
 

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use super::measurement::Measurement;
 use crate::control::handshake::Failure;
 use crate::session::ending::Ending;
+use crate::units::SECOND;
 use crate::wire::setup::SetupRefusal;
 
 /// An ICMP error that a request drew.
@@ -69,7 +70,13 @@ impl Problem {
         broken.filter(|_| measurement.surviving_flows() < needed).map(|flow| Self::BrokeOff {
             ending: flow.ending().unwrap_or(Ending::PeerSilent),
             server: flow.remote,
-            too_large: measurement.size_never_seen(),
+            // A search asks for that size within its first second.
+            too_large: measurement.size_never_seen().filter(|_| {
+                measurement
+                    .intervals()
+                    .iter()
+                    .all(|each| each.since_start <= SECOND || each.tally.datagrams == 0)
+            }),
         })
     }
 

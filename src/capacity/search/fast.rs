@@ -17,6 +17,7 @@ const FIRST_PROBE: f64 = 0.004;
 
 /// A queue that never falls below this in a trial interval is standing. The wire's unit is 1 ms.
 const STANDING_MS: f64 = 2.0;
+const MOST_JITTER_MS: f64 = 30.0;
 const TARGET_MS: f64 = 15.0;
 const LEAST_TARGET_MS: f64 = 2.5;
 
@@ -36,6 +37,9 @@ pub struct FastSearch {
     was_full: bool,
     /// Delay that does not go away when we slow down: other traffic's queue, or clocks that drift.
     floor_ms: f64,
+    /// How far the delay varied before the bottleneck first filled, and its top in the latest such interval.
+    jitter_ms: f64,
+    calm_top_ms: f64,
     target_ms: f64,
     /// Since when we have been trying to shorten the queue, and how long it was then.
     draining: Option<(Moment, f64)>,
@@ -60,6 +64,8 @@ impl FastSearch {
             full_seconds: 0.0,
             was_full: false,
             floor_ms: 0.0,
+            jitter_ms: 0.0,
+            calm_top_ms: 0.0,
             target_ms: TARGET_MS.min(f64::from(params.low_thresh_ms) / 2.0).max(LEAST_TARGET_MS),
             draining: None,
             stale_until: now,
@@ -101,8 +107,9 @@ impl FastSearch {
         let delivered = self.delivered(feedback);
         self.best_delivered = self.best_delivered.max(delivered);
         self.floor_ms = self.floor_ms.min(millis(feedback.delay.min()));
-        let least = millis(feedback.delay.min()) - self.floor_ms;
-        let mean = millis(feedback.delay.mean()) - self.floor_ms;
+        self.learn_jitter(feedback);
+        let least = millis(feedback.delay.min()) - self.floor_ms - self.jitter_ms;
+        let mean = (millis(feedback.delay.mean()) - self.floor_ms - self.jitter_ms).max(0.0);
         let loss = ratio(feedback.errors, feedback.errors + feedback.datagrams);
         let lossy =
             (feedback.errors > self.error_thresh && loss > 0.004) || (feedback.errors >= 3 && loss > 0.05);
@@ -111,6 +118,16 @@ impl FastSearch {
             self.settle(now, feedback, mean, lossy || feedback.marked);
         } else if feedback.rtt_min.is_some() {
             self.grow(now, mean);
+        }
+    }
+
+    /// A queue that begins in one interval stands in the next. Delay that came and went in two is jitter.
+    fn learn_jitter(&mut self, feedback: &Feedback) {
+        let is_calm = self.full_seconds == 0.0 && millis(feedback.delay.min()) < STANDING_MS;
+        let top = if is_calm { millis(feedback.delay.max()) } else { 0.0 };
+        let twice = top.min(std::mem::replace(&mut self.calm_top_ms, top));
+        if twice > STANDING_MS {
+            self.jitter_ms = self.jitter_ms.max(twice.min(MOST_JITTER_MS));
         }
     }
 

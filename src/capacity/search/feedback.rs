@@ -31,13 +31,20 @@ pub struct Feedback {
 }
 
 impl Feedback {
+    #[cfg(feature = "internals")]
     pub fn new(status: &Status, terms: &Terms) -> Self {
+        Self::of_sender(status, terms, false)
+    }
+
+    /// Round trips leave out the wait in the sender's port, so while that is full the one-way delay counts too.
+    pub fn of_sender(status: &Status, terms: &Terms, port_full: bool) -> Self {
         let params = &terms.params;
         let trial = Trial::of(status, params);
         let tally = &trial.tally;
         let marked =
             params.ce_thresh > 0 && tally.ce_marks * 255 > u64::from(params.ce_thresh - 1) * tally.datagrams;
-        let signal = if params.one_way_delay { &tally.delay } else { &tally.rtt };
+        let by_one_way = params.one_way_delay || (port_full && tally.delay.mean() > tally.rtt.mean());
+        let signal = if by_one_way { &tally.delay } else { &tally.rtt };
         let judgement = match (!signal.is_empty()).then(|| whole_millis(signal.mean())) {
             _ if trial.is_lossy(params) || marked => Judgement::Congested,
             Some(delay) if delay > params.upper_thresh_ms.into() => Judgement::Congested,

@@ -77,7 +77,7 @@ impl RateControl {
             Strategy::Standard(search) => search.on_feedback(feedback),
             Strategy::Fast(search) => search.on_feedback(now, feedback),
         }
-        if feedback.datagrams > 4 * feedback.errors {
+        if feedback.datagrams > 10 * feedback.errors {
             self.before_loss = self.strategy;
         }
     }
@@ -146,10 +146,10 @@ impl Steering {
     }
 
     /// `spoiled` says that the loss in `status` is no sign of congestion.
-    pub fn on_status(&mut self, now: Moment, status: &Status, spoiled: bool, terms: &Terms) {
+    pub fn on_status(&mut self, now: Moment, status: &Status, spoiled: bool, port_full: bool, terms: &Terms) {
         match self {
             Self::Server(control) if spoiled => control.forget_loss(),
-            Self::Server(control) => control.on_feedback(now, &Feedback::new(status, terms)),
+            Self::Server(control) => control.on_feedback(now, &Feedback::of_sender(status, terms, port_full)),
             Self::Client(orders) => {
                 *orders = Orders::new(&status.sending_rate, terms);
                 orders.at_ceiling |= terms.extensions && status.signals.has(Signals::AT_CEILING);

@@ -34,6 +34,11 @@ pub struct Bottleneck {
     pub loss: f64,
 }
 
+/// The longest delay in the first step with enough packets to show the jitter.
+pub fn first_top(steps: &[Step]) -> Option<f64> {
+    steps.iter().find(|step| step.datagrams >= 30.0).map(|step| step.most)
+}
+
 /// How far, in milliseconds, delay varies on this path without a queue.
 fn jitter(steps: &[Step], top: f64, max_ends: Nanos) -> f64 {
     const LEAST_PACKETS: f64 = 30.0;
@@ -49,30 +54,37 @@ fn jitter(steps: &[Step], top: f64, max_ends: Nanos) -> f64 {
         quantile(idle.iter().map(|step| step.most), 0.75).unwrap_or(0.0).max(spread)
     } else {
         // A line that keeps order holds packets behind the latest one, so under load its jitter looks small.
-        spread.max((6.0 * spread).min(USUAL_JITTER))
+        spread.max((6.0 * spread).min(USUAL_JITTER).min(first_top(steps).unwrap_or(USUAL_JITTER)))
     }
 }
 
 /// The mean delivery of the steps that agree with most others. Neighbours cancel each other's rounding.
-fn rate_of(steps: &[&Step]) -> Option<f64> {
+fn rate_of(steps: &[&Step], jitter: f64) -> Option<f64> {
     let middle = median(steps.iter().map(|step| step.delivered))?;
-    mean(steps.iter().map(|step| step.delivered).filter(|rate| (rate - middle).abs() <= 0.25 * middle))
+    let noise =
+        middle * (0.01 + jitter / 25.0).min(0.3) + 2.0 * median(steps.iter().map(|step| step.one_packet()))?;
+    mean(steps.iter().map(|step| step.delivered).filter(|rate| (rate - middle).abs() <= noise))
 }
 
 /// Whether the delay rose with the loss, for a bottleneck at which no queue was seen to stand.
 fn shape_by_contrast(steps: &[Step], full: &[&Step], rate: f64, jitter: f64) -> Shape {
     let loaded = median(full.iter().map(|step| step.mean)).unwrap_or(0.0);
-    let with_room = || {
-        steps
-            .iter()
-            .filter(|step| step.datagrams >= 10.0 && (0.3 * rate..0.97 * rate).contains(&step.offered()))
+    let has_room = |step: &&Step| {
+        step.lost == 0.0 && step.datagrams >= 10.0 && (0.3 * rate..0.9 * rate).contains(&step.offered())
     };
+    let with_room = || steps.iter().filter(has_room);
     let unloaded = quantile(with_room().map(|step| step.mean), 0.25).filter(|_| with_room().count() >= 2);
-    match unloaded.map(|unloaded| loaded - unloaded) {
-        _ if loaded < STANDING => Shape::Policer,
-        Some(rise) if rise < 1.0 + jitter / 10.0 => Shape::Policer,
-        Some(rise) if rise > 2.0 + jitter / 5.0 => Shape::Queue,
-        _ => Shape::Unknown,
+    // These may already hold some queue, so they can show a rise but not its absence.
+    let before_full = steps.iter().take_while(|step| full.first().is_some_and(|first| step.at < first.at));
+    let at_first = quantile(before_full.filter(|step| step.datagrams >= 10.0).map(|step| step.mean), 0.0);
+    if median(full.iter().map(|step| step.least)) < Some(1.0)
+        || unloaded.is_some_and(|unloaded| loaded - unloaded < 1.0 + jitter / 10.0)
+    {
+        Shape::Policer
+    } else if unloaded.or(at_first).is_some_and(|unloaded| loaded - unloaded > 2.0 + jitter / 5.0) {
+        Shape::Queue
+    } else {
+        Shape::Unknown
     }
 }
 
@@ -93,16 +105,20 @@ pub fn find(steps: &[Step], top: f64, max: std::ops::Range<Nanos>) -> Option<Bot
     let full = chosen(&|at| is_queued(&steps[at]) || is_inside_overload(at) || sheds_excess(at));
     let (first, last) = (full.first()?.at, full.last()?.at);
     let end = steps.last()?.at;
-    if full.len() < LEAST_STEPS || last < max.start {
+    let is_rare = 12 * full.len() < steps.iter().filter(|step| (first..=last).contains(&step.at)).count();
+    if full.len() < LEAST_STEPS || last < max.start || (is_rare && solid.len() < LEAST_STEPS) {
         return None;
     }
 
     let telling = if solid.len() >= LEAST_STEPS { &solid } else { &full };
     let late: Vec<&Step> = telling[telling.len() * 2 / 3..].to_vec();
-    let final_rate = rate_of(if late.len() >= 2 * LEAST_STEPS { &late } else { telling })?;
+    let final_rate = rate_of(if late.len() >= 2 * LEAST_STEPS { &late } else { telling }, jitter)?;
     let afterwards = Vec::from_iter(steps.iter().filter(|step| step.at > last).map(|step| step.delivered));
     let was_passing = afterwards.len() >= 10 && median(afterwards.into_iter()) > Some(1.03 * final_rate);
-    if was_passing {
+    // Between two moments at which it is full, a bottleneck cannot deliver more than its rate.
+    let between =
+        steps.iter().filter(|step| late.first().is_some_and(|from| (from.at..=last).contains(&step.at)));
+    if was_passing || mean(between.map(|step| step.delivered)) > Some(1.1 * final_rate) {
         return None;
     }
     let in_max = |steps: &[&'_ Step]| steps.iter().filter(|step| max.contains(&step.at)).count() as f64;
@@ -114,7 +130,8 @@ pub fn find(steps: &[Step], top: f64, max: std::ops::Range<Nanos>) -> Option<Bot
     } else {
         full.clone()
     };
-    let at_max = rate_of(&near_max).filter(|&rate| near_max.len() >= LEAST_STEPS && rate > 1.1 * final_rate);
+    let at_max =
+        rate_of(&near_max, jitter).filter(|&rate| near_max.len() >= LEAST_STEPS && rate > 1.1 * final_rate);
     Some(Bottleneck {
         shape: if 3 * queued.len() >= full.len() {
             Shape::Queue

@@ -29,6 +29,7 @@ pub enum Cause {
     Unsteady,
     ReturnPath,
     Jitter,
+    Reordering,
     Undetermined,
 }
 
@@ -48,22 +49,23 @@ pub fn decide(evidence: &Evidence) -> (Limit, Cause) {
         (E { blocked_size: Some(_), .. }, None | Some(C::Policer | C::Undetermined)) => (L::Path, C::Mtu),
         (E { max_fills_it: true, .. }, Some(shape)) => (L::Path, shape),
 
+        (E { at_ceiling: true, .. }, None) => (L::Policy, C::RateLimit),
         (E { fixed_rate: Some(_), .. }, Some(shape)) => (L::Path, shape),
         (E { fixed_rate: Some(_), has_loss: true, loss_is_random: true, .. }, _) => (L::Path, random_loss),
         (E { fixed_rate: Some(_), has_loss: true, .. }, _) => (L::Path, C::Undetermined),
-        (E { at_ceiling: true, .. }, None) => (L::Policy, C::RateLimit),
         (E { fixed_rate: Some(_), .. }, _) => (L::NotReached, C::FixedRate),
 
         (E { held_by_way_back: Some(_), .. }, _) => (L::NotReached, C::ReturnPath),
+        (E { held_by_marks: Some(_), .. }, _) => (L::Path, C::CeMarks),
         (E { filled_late: true, .. }, _) => (L::NotReached, C::Ramp),
         (E { is_partial: true, .. }, Some(_)) => (L::Path, C::Undetermined),
         (_, Some(_)) => (L::NotReached, C::Unsteady),
-        (E { held_by_marks: Some(_), .. }, _) => (L::Path, C::CeMarks),
+        (E { held_by_loss: true, loss_was_lateness: true, .. }, _) => (L::NotReached, C::Reordering),
         (E { held_by_loss: true, loss_is_random: true, .. }, _) => (L::Path, random_loss),
         (E { held_by_loss: true, .. }, _) => (L::Path, C::Undetermined),
         (E { held_by_jitter: Some(_), .. }, _) => (L::NotReached, C::Jitter),
         (E { trend: Trend::Climbing, .. }, _) => (L::NotReached, C::Ramp),
-        (E { trend: Trend::Level, peer_tells: false, .. }, _) => (L::Policy, C::RateLimit),
+        (E { levelled_unexplained: true, .. }, _) => (L::Policy, C::RateLimit),
         _ => (L::NotReached, C::Undetermined),
     }
 }

@@ -1,15 +1,19 @@
 //! The facts that a verdict rests on. Each is gathered on its own, and none is a conclusion.
 
 use super::bottleneck::{self, Bottleneck};
-use super::loss::{self, Rhythm};
+use super::loss;
 use super::steps::{self, Step, later_half, mean, median, share};
 use crate::result::analysis::Analysis;
 use crate::result::measurement::{Interval, Measurement};
 use crate::session::params::{Algorithm, TestParams};
-use crate::units::{Rate, ratio};
+use crate::session::tally::Tally;
+use crate::units::{Rate, SECOND, ratio};
+use crate::wire::envelope::Side;
 
 /// A fixed rate that loses no more was carried, as in a verification.
 const NEGLIGIBLE_LOSS: f64 = 0.001;
+/// Of a bottleneck's rate. It leaves room for that rate's own error within 2%.
+const FILLED: f64 = 0.988;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HostFault {
@@ -32,18 +36,19 @@ pub struct Evidence {
     pub fixed_rate: Option<Rate>,
     pub host_fault: Option<HostFault>,
     pub bottleneck: Option<Bottleneck>,
-    /// The bottleneck was full for a whole sub-interval, or the maximum is as high as if it had been.
+    /// The maximum is as high as the bottleneck's rate.
     pub max_fills_it: bool,
     /// It first filled too late for a whole sub-interval to follow.
     pub filled_late: bool,
     pub at_ceiling: bool,
-    /// The peer would have told of a limit, or of its own failings.
-    pub peer_tells: bool,
+    /// The rate levelled off where this end would not know of a limit, with no hint of the path's doing.
+    pub levelled_unexplained: bool,
     /// Flows that this end does not see shared the path.
     pub is_partial: bool,
     pub loss: f64,
     pub has_loss: bool,
     pub loss_is_random: bool,
+    pub loss_was_lateness: bool,
     /// What held the search back through its later half: the share of packets that came marked, whether
     /// loss did, and the milliseconds that the way back or the way there added.
     pub held_by_marks: Option<f64>,
@@ -85,12 +90,12 @@ fn trend(intervals: &[Interval], steps: &[Step]) -> Trend {
     let mut spans =
         steps.rchunks(span.max(1)).map(|span| mean(span.iter().map(Step::offered)).unwrap_or(0.0));
     let (last, before) = match intervals {
-        [.., _, before, last] if last.since_start - before.since_start >= crate::units::SECOND / 2 => {
+        [.., _, before, last] if last.since_start - before.since_start >= SECOND / 2 => {
             (offered(last), offered(before))
         }
         _ => (spans.next().unwrap_or(0.0), spans.next().unwrap_or(0.0)),
     };
-    let best = intervals.iter().map(|each| each.rate.as_mbps()).fold(0.0, f64::max);
+    let best = intervals.iter().filter(|each| each.tally.loss_ratio() < 0.1).map(offered).fold(0.0, f64::max);
     if last > 1.015 * before && last >= 0.99 * best {
         Trend::Climbing
     } else if last >= 0.985 * before && last >= 0.98 * best {
@@ -107,53 +112,87 @@ fn holding_delay(late: &[Step], params: &TestParams, delay: fn(&Step) -> f64) ->
     median(late.iter().filter(|step| holds(step)).map(delay)).filter(|_| heeded && share(late, holds) >= 0.4)
 }
 
+/// A packet that is overtaken at the end of a trial interval counts as lost there, but not in its
+/// sub-interval. Takes such losses out, and says whether they were most.
+fn discount_lateness(steps: &mut [Step], total: &Tally) -> bool {
+    let counted = loss::ratio_of(steps.iter());
+    let mostly_late = total.reordered > total.lost && total.loss_ratio() < counted / 2.0;
+    if mostly_late {
+        let late =
+            steps::quantile(steps.iter().map(|step| step.lost / step.sent().max(1.0)), 0.9).unwrap_or(0.0);
+        steps.iter_mut().for_each(|step| step.lost = (step.lost - late * step.sent()).max(0.0).floor());
+    }
+    mostly_late
+}
+
 impl Evidence {
     /// `None` when nothing was measured.
-    pub fn gather(measurement: &Measurement, analysis: &Analysis) -> Option<Self> {
+    pub fn gather(measurement: &Measurement, analysis: &Analysis, side: Side) -> Option<Self> {
         let whole = analysis.whole.as_ref()?;
         let max = &whole.max;
         let params = measurement.params();
-        let steps = steps::of(measurement, whole.last.since_start);
+        let mut steps = steps::of(measurement, whole.last.since_start);
+        let loss_was_lateness = discount_lateness(&mut steps, &whole.total);
         let late = later_half(&steps);
         let max_began = max.since_start - params.sub_interval();
         let bottleneck = bottleneck::find(&steps, max.rate.as_mbps(), max_began..max.since_start);
         let last_began = whole.last.since_start - params.sub_interval();
-        let rhythm = loss::rhythm(&steps);
-        let is_heavy = |step: &Step| step.lost >= 3.0 && step.lost > 0.05 * step.sent();
+        let trend = trend(&analysis.intervals, &steps);
         let marks: f64 = late.iter().map(|step| step.ce_marks).sum();
         let arrived: f64 = late.iter().map(|step| step.datagrams).sum();
-        let halved =
-            steps.iter().filter(|step| step.datagrams == 0.0 || step.lost >= 0.45 * step.sent()).count();
+        let is_fixed = measurement.fixed_rate().is_some();
+        let is_halved = |step: &&Step| {
+            step.lost >= 0.45 * step.sent() && (is_fixed || step.delivered < 0.8 * max.rate.as_mbps())
+        };
+        let halved = late.iter().filter(is_halved).count();
+        // What was lost before the packets were made to fit says nothing of the rate.
+        let narrowed = measurement.incidents().packet_limit.is_some();
+        let loss = if narrowed { loss::ratio_of(late.iter()) } else { whole.total.loss_ratio() };
+        let late_loss = loss::ratio_of(late.iter());
+        let loss_is_random = loss::is_random(&steps, is_fixed);
+        let knows_limits = side == Side::Server || measurement.flows().iter().all(|flow| flow.extensions);
+        let delay_rose = bottleneck::first_top(&steps)
+            .is_some_and(|top| median(late.iter().map(|step| step.mean)) > Some(top + 0.5));
         Some(Self {
             max: max.rate,
             fixed_rate: measurement.fixed_rate(),
             host_fault: host_fault(&analysis.intervals, max, bottleneck.as_ref()),
-            max_fills_it: bottleneck.is_some_and(|found| {
-                found.queued_at_max >= 1.0 || max.rate.as_mbps() >= 0.988 * found.rate_at_max
-            }),
+            max_fills_it: bottleneck.is_some_and(|found| max.rate.as_mbps() >= FILLED * found.rate_at_max),
             filled_late: bottleneck
                 .is_some_and(|found| found.first_full > last_began.saturating_sub(params.sub_interval() / 2)),
             bottleneck,
             at_ceiling: max.at_ceiling,
-            peer_tells: measurement.flows().iter().all(|flow| flow.extensions),
+            levelled_unexplained: trend == Trend::Level
+                && !knows_limits
+                && !delay_rose
+                && (loss_is_random || late_loss <= 3.0 * NEGLIGIBLE_LOSS),
             is_partial: measurement.is_partial,
-            loss: whole.total.loss_ratio(),
-            has_loss: whole.total.loss_ratio() > NEGLIGIBLE_LOSS,
-            loss_is_random: rhythm == Rhythm::Random,
+            loss,
+            has_loss: loss > NEGLIGIBLE_LOSS && !loss_was_lateness,
+            loss_was_lateness,
+            loss_is_random,
             held_by_marks: (share(late, |step| step.ce_marks > 0.0) >= 0.2).then(|| marks / arrived.max(1.0)),
+            // The fast search gives way to less loss than the threshold, and a client may not know that it runs.
             held_by_loss: mean(late.iter().map(|step| step.lossy)) >= Some(0.3)
-                || (params.algorithm == Algorithm::Fast && share(late, is_heavy) >= 0.1),
+                || (late_loss > 0.01 && trend == Trend::Erratic),
             held_by_way_back: holding_delay(late, params, |step| step.way_back),
             held_by_jitter: holding_delay(late, params, |step| step.round_trip),
-            blocked_size: measurement.size_never_seen().filter(|_| !params.detailed && halved >= 3),
-            trend: trend(&analysis.intervals, &steps),
+            blocked_size: measurement
+                .size_never_seen()
+                .filter(|_| side == Side::Client && !params.detailed && halved >= 2),
+            trend,
         })
     }
 
     /// The rate that the path keeps up, where that is less than the maximum.
     pub fn sustained(&self) -> Option<Rate> {
-        let lasting =
-            self.bottleneck.filter(|found| found.is_lasting && !self.is_partial && self.host_fault.is_none());
+        let lasting = self.bottleneck.filter(|found| {
+            found.is_lasting
+                && self.max_fills_it
+                && !self.is_partial
+                && self.host_fault.is_none()
+                && self.blocked_size.is_none()
+        });
         lasting.map(|found| Rate::from_mbps(found.final_rate)).filter(|&rate| rate < self.max.scaled(0.97))
     }
 }

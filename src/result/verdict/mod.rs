@@ -28,7 +28,7 @@ pub struct Verdict {
 impl Verdict {
     /// `None` when nothing was measured. `side` is the end that we are, and `verifies` whether it was told to.
     pub fn new(measurement: &Measurement, analysis: &Analysis, side: Side, verifies: bool) -> Option<Self> {
-        let evidence = Evidence::gather(measurement, analysis)?;
+        let evidence = Evidence::gather(measurement, analysis, side)?;
         let (limit, cause) = cause::decide(&evidence);
         let reader = Reader { side, sent_the_load: measurement.first().sent_here, verifies };
         Some(Self {

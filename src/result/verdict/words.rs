@@ -67,6 +67,7 @@ pub fn explanation(limit: Limit, cause: Cause, evidence: &Evidence, reader: Read
             "The delay varied by {:.0} ms with no standing queue, and the search took that for congestion. The path may carry more.",
             evidence.held_by_jitter.unwrap_or(0.0)
         ),
+        Cause::Reordering => "Packets overtook each other, and the search took the late ones for lost. The path may carry more.".to_owned(),
         Cause::Undetermined if limit == Limit::Path => format!("The path lost {loss:.2}% of the packets. The evidence does not show why."),
         Cause::Undetermined => "Nothing shows that the path was full, nor what else held the rate.".to_owned(),
     };
@@ -107,6 +108,7 @@ pub fn advice(cause: Cause, evidence: &Evidence, reader: Reader) -> &'static str
         Cause::Unsteady => "Test for longer or at that --rate, or set search = \"fast\" on the server.",
         Cause::ReturnPath => "Add --one-way-delay, or stop the traffic in the other direction.",
         Cause::Jitter => "Raise --low-thresh and --upper-thresh above it.",
+        Cause::Reordering => "Raise --seq-err-thresh.",
         Cause::Undetermined => "Test for longer, or at a few fixed rates with --rate.",
     }
 }
