@@ -1,5 +1,7 @@
 //! Compares algorithms B and C with the fast search in the simulator. Arguments: the highest capacity in
 //! Mbps (100000), and `all` to print every path.
+//!
+//! With `sweep`, it holds results and verdicts against the truth instead. Arguments: the first seed, and how many.
 
 use std::collections::BTreeMap;
 use std::process::ExitCode;
@@ -8,12 +10,15 @@ use std::sync::Mutex;
 use strum::VariantArray;
 use udpstx::internals::session::params::{Algorithm, Direction};
 use udpstx::internals::sim::comparison::{Kind, Scenario, Score};
+use udpstx::internals::sim::sweep::{self, Table};
 use udpstx::internals::units::{MILLI, Rate, seconds};
 
 const CAPACITIES: [u64; 12] = [2, 5, 10, 20, 35, 50, 75, 100, 300, 1000, 10_000, 100_000];
 const RTTS_MS: [u64; 5] = [1, 10, 30, 80, 200];
 const QUEUES_MS: [u64; 5] = [5, 20, 50, 150, 500];
 const SEED: u64 = 9097;
+/// The verdict's thresholds were chosen on lower seeds.
+const FIRST_SWEPT: u64 = 1_000_000;
 
 /// B, C, then fast.
 type Row = (Scenario, [Score; 3]);
@@ -53,20 +58,37 @@ fn scenarios(highest: u64) -> Vec<Scenario> {
     all
 }
 
-fn score_all(scenarios: Vec<Scenario>) -> Vec<Row> {
-    let waiting = Mutex::new(scenarios.into_iter().enumerate());
-    let rows = Mutex::new(BTreeMap::new());
+/// On all processors, in the order of `inputs`.
+fn in_parallel<I: Send, O: Send>(inputs: Vec<I>, run: impl Fn(usize, I) -> O + Sync) -> Vec<O> {
+    let waiting = Mutex::new(inputs.into_iter().enumerate());
+    let outputs = Mutex::new(BTreeMap::new());
     let work = || {
-        while let Some((index, scenario)) = { waiting.lock().unwrap().next() } {
-            let scores = [Algorithm::B, Algorithm::C, Algorithm::Fast]
-                .map(|algorithm| scenario.run(algorithm, SEED + index as u64).unwrap());
-            rows.lock().unwrap().insert(index, (scenario, scores));
+        while let Some((index, input)) = { waiting.lock().unwrap().next() } {
+            let output = run(index, input);
+            outputs.lock().unwrap().insert(index, output);
         }
     };
     std::thread::scope(|scope| {
         (0..std::thread::available_parallelism().map_or(1, usize::from)).for_each(|_| _ = scope.spawn(work))
     });
-    rows.into_inner().unwrap().into_values().collect()
+    outputs.into_inner().unwrap().into_values().collect()
+}
+
+fn score_all(scenarios: Vec<Scenario>) -> Vec<Row> {
+    in_parallel(scenarios, |index, scenario| {
+        let algorithms = [Algorithm::B, Algorithm::C, Algorithm::Fast];
+        (scenario, algorithms.map(|algorithm| scenario.run(algorithm, SEED + index as u64).unwrap()))
+    })
+}
+
+fn sweep(arguments: &[String]) -> ExitCode {
+    let mut numbers = arguments.iter().filter_map(|text| text.parse().ok());
+    let first = numbers.next().unwrap_or(FIRST_SWEPT);
+    let seeds = first..first + numbers.next().unwrap_or(10_000);
+    let table = Table(in_parallel(seeds.collect(), |_, seed| sweep::score(seed)));
+    table.faulty().for_each(|score| println!("{score:.3?}"));
+    println!("\n{table}");
+    ExitCode::from(u8::from(table.faulty().count() > 0 || table.undetermined_share() > 0.05))
 }
 
 fn time(reached_in: Option<u64>) -> String {
@@ -115,6 +137,9 @@ fn summary_line(name: &str, rows: &[&Row]) {
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
+    if arguments.iter().any(|text| text == "sweep") {
+        return sweep(&arguments);
+    }
     let rows = score_all(scenarios(arguments.iter().find_map(|text| text.parse().ok()).unwrap_or(u64::MAX)));
     if arguments.iter().any(|text| text == "all") {
         rows.iter().for_each(|row| println!("{}", describe(row)));

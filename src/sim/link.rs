@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::path::{PathModel, Policer};
 use crate::session::ECN_CE;
-use crate::units::{Moment, Nanos, seconds};
+use crate::units::{MILLI, Moment, Nanos, seconds};
 use crate::wire::fields::PduBytes;
 use crate::wire::load::HEADER_LEN;
 
@@ -44,6 +44,8 @@ pub struct Injected {
     pub reordered: u64,
     pub duplicated: u64,
     pub largest_packet: u32,
+    /// Packets that the bottleneck dropped, or that waited there for over 2 ms.
+    pub met_full_path: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -179,13 +181,14 @@ impl Link {
         if self.model.outage.contains(&now.since(self.epoch))
             || ip_len > self.model.mtu
             || self.model.narrow.is_some_and(|narrow| ip_len > narrow.mtu)
-            || !self.policer.admits(self.model.policer, now, ip_len)
         {
             return None;
         }
         let queued = self.busy_until.max(now.0 as f64);
         let wait = queued as u64 - now.0;
-        if wait > self.model.queue {
+        let policed = !self.policer.admits(self.model.policer, now, ip_len);
+        self.injected.met_full_path += u64::from(policed || wait > self.model.queue.min(2 * MILLI));
+        if policed || wait > self.model.queue {
             return None;
         }
         if self.codel_acts(now, wait) {

@@ -7,6 +7,7 @@ mod link;
 mod network;
 mod path;
 mod stock;
+pub mod sweep;
 mod world;
 
 pub use self::host::{HostModel, OwnPort, Stalls};

@@ -408,6 +408,8 @@ impl World {
         let Test { address, ref plans, .. } = self.tests[test];
         let FlowPlan { host: server, mut proposal } = plans[flow].clone();
         proposal.offer_extensions &= self.stock.is_none();
+        // A stock server grants it only if it was started with that option too.
+        proposal.params.random_payload &= self.stock != Some(Side::Server);
         let membership = Membership { index: flow as u8, count: plans.len() as u8, ident: (test + 1) as u16 };
         let (handshake, setup) =
             Handshake::begin(self.now, self.clock(CLIENT), proposal, membership, self.route(address));

@@ -2,17 +2,28 @@
 
 mod accuracy;
 mod admission;
+mod causes;
 mod endings;
+mod hosts;
 mod mbm;
+mod mtu;
+mod numbers;
+mod reaching;
+mod recorded;
 mod searches;
+mod sweep;
 mod text;
 mod verdicts;
 
+use serde_json::Value;
 use udpstx::internals::control::handshake::Proposal;
 use udpstx::internals::control::keys::{Key, KeyTable};
 use udpstx::internals::control::policy::Policy;
+use udpstx::internals::report::json::{self, Detail};
 use udpstx::internals::result::analysis::{Analysis, Method, Mode};
 use udpstx::internals::result::measurement::Measurement;
+use udpstx::internals::result::verdict::{Cause, Limit};
+use udpstx::internals::result::{Order, Report};
 use udpstx::internals::session::params::{Direction, TestParams, Workload};
 use udpstx::internals::sim::{PathModel, World};
 use udpstx::internals::units::Rate;
@@ -76,4 +87,38 @@ fn rates(measurement: &Measurement) -> Vec<f64> {
 #[track_caller]
 fn assert_near(value: f64, expected: f64, tolerance: f64) {
     assert!((value / expected - 1.0).abs() <= tolerance, "{value} is not within {tolerance} of {expected}");
+}
+
+fn back(direction: Direction) -> Direction {
+    if direction == DOWN { UP } else { DOWN }
+}
+
+fn measure(mut world: World, proposal: Proposal, change: impl FnOnce(&mut Order)) -> Report {
+    let mut order = world.order(proposal);
+    change(&mut order);
+    world.measure(&order)
+}
+
+fn at_rate(mbps: f64) -> impl FnOnce(&mut Order) {
+    move |order| order.rate = Some(Rate::from_mbps(mbps))
+}
+
+fn reported_mbps(report: &Report) -> f64 {
+    assert!(report.is_valid(), "{:?}", report.problem);
+    report.main().unwrap().analysis.max_rate().unwrap().as_mbps()
+}
+
+fn as_json(report: &Report) -> Value {
+    json::render(report, Detail::FULL)
+}
+
+/// The text report on one line.
+fn as_words(report: &Report) -> String {
+    udpstx::internals::report::text::summary(report).split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+#[track_caller]
+fn assert_cause(report: &Report, limit: Limit, cause: Cause) {
+    let verdict = report.verdict().unwrap();
+    assert_eq!((verdict.limit, verdict.cause), (limit, cause), "{} {verdict:?}", report.direction);
 }
