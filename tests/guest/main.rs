@@ -5,6 +5,7 @@ mod checks;
 mod fail_safe;
 mod lab;
 mod matrix;
+mod netem;
 mod overload;
 mod package;
 mod stacks;

@@ -1,10 +1,10 @@
-//! Stock OB-UDPST at one end. Its binaries come from `$PEERS`; a version that is not there is left out.
+//! Stock OB-UDPST at one end. Its binaries come from `$PEERS`, so these run only with `--include-ignored`.
 
 use serde_json::Value;
 
 use crate::support::lab::{Lab, ON_XDP, SERVER};
 use crate::support::{SECRET, UDPSTX, max_mbps, peer};
-use crate::tries::{assert_reads, eventually};
+use crate::tries::{assert_reads, assert_run, reads};
 
 const VERSIONS: [(&str, &str, u16); 5] = [
     ("7.2.0", "v8", 25000),
@@ -16,6 +16,10 @@ const VERSIONS: [(&str, &str, u16); 5] = [
 
 const EVERY_DIALECT: &str = "[server]\nlisten = ['0.0.0.0:24601', '0.0.0.0:25000']\nprotocols = ['rfc9946', 'v11', 'v10', 'v9', 'v8']\n";
 
+fn stock(version: &str) -> String {
+    peer(version).unwrap_or_else(|| panic!("$PEERS has no udpst-{version}"))
+}
+
 /// The maximum in its text report, which every version has.
 fn stock_max(lab: &Lab, udpst: &str, flags: &str) -> f64 {
     let report = lab.client.run(&format!("{udpst} -a {SECRET} {flags} {SERVER}")).stdout;
@@ -24,8 +28,9 @@ fn stock_max(lab: &Lab, udpst: &str, flags: &str) -> f64 {
 }
 
 #[test]
+#[ignore = "needs $PEERS"]
 fn a_stock_client_reads_10_100_and_500_mbps_while_our_kernel_sees_only_control_pdus() {
-    let Some(udpst) = peer("9.0.0") else { return };
+    let udpst = stock("9.0.0");
     for (mbps, direction) in [10, 100, 500].into_iter().flat_map(|mbps| [(mbps, "-d"), (mbps, "-u")]) {
         assert_reads(direction, mbps, || {
             let lab = Lab::shaped(mbps);
@@ -38,11 +43,12 @@ fn a_stock_client_reads_10_100_and_500_mbps_while_our_kernel_sees_only_control_p
 }
 
 #[test]
+#[ignore = "needs $PEERS"]
 fn one_server_serves_every_stock_client_with_either_search() {
     let lab = Lab::shaped(100);
     for search in ["standard", "fast"] {
         let _server = lab.server.serve(&format!("{ON_XDP}{EVERY_DIALECT}search = '{search}'"));
-        for (version, udpst) in VERSIONS.iter().filter_map(|(version, ..)| Some((version, peer(version)?))) {
+        for (version, udpst) in VERSIONS.map(|(version, ..)| (version, stock(version))) {
             for direction in ["-d", "-u"] {
                 assert_reads(&format!("{version} {direction} {search}"), 100, || {
                     stock_max(&lab, &udpst, &format!("{direction} -t 5"))
@@ -53,10 +59,11 @@ fn one_server_serves_every_stock_client_with_either_search() {
 }
 
 #[test]
+#[ignore = "needs $PEERS"]
 fn our_client_measures_against_every_stock_server() {
     let lab = Lab::shaped(100);
     for (version, protocol, port) in VERSIONS {
-        let Some(udpst) = peer(version) else { continue };
+        let udpst = stock(version);
         let _server = lab.server.listening(&format!("{udpst} -a {SECRET} {SERVER}"), port);
         for direction in ["--down", "--up"] {
             let measure = || {
@@ -70,8 +77,9 @@ fn our_client_measures_against_every_stock_server() {
 }
 
 #[test]
+#[ignore = "needs $PEERS"]
 fn a_stock_client_with_default_flags_finishes_above_1_gbps_on_mtu_1500() {
-    let Some(udpst) = peer("9.0.0") else { return };
+    let udpst = stock("9.0.0");
     let lab = Lab::shaped(1400);
     let _server = lab.server.serve(ON_XDP);
     for direction in ["-d", "-u"] {
@@ -80,16 +88,17 @@ fn a_stock_client_with_default_flags_finishes_above_1_gbps_on_mtu_1500() {
 }
 
 #[test]
+#[ignore = "needs $PEERS"]
 fn a_stock_clients_extensions_and_options_work() {
-    let Some(udpst) = peer("9.0.0") else { return };
+    let udpst = stock("9.0.0");
     let lab = Lab::shaped(100);
     let _server = lab.server.serve(&format!("{ON_XDP}[server]\necn = true\nheader_checksums = true"));
     for direction in ["-d", "-u"] {
         let run = || {
             lab.client.run(&format!("{udpst} -a {SECRET} -f json -t 5 {direction} -C 3 -m 2 -Z 10 -i -2 -I @5 -A C -X -o -T {SERVER}")).json()
         };
-        let report = eventually(run, |report, stalled| {
-            stalled.reads(report["Output"]["ModalResult"][0]["MaxIPLayerCapacity"].as_f64().unwrap(), 100)
+        let report = assert_run(run, |report| {
+            reads(report["Output"]["ModalResult"][0]["MaxIPLayerCapacity"].as_f64().unwrap(), 100)
         });
         assert!(
             (14.0..16.0).contains(&max_mbps(&report)) && report["Input"]["CEThreshold"] == 10,
@@ -100,8 +109,9 @@ fn a_stock_clients_extensions_and_options_work() {
 }
 
 #[test]
+#[ignore = "needs $PEERS"]
 fn against_a_stock_server_verify_uses_its_rows_and_rfc_8337_is_declined() {
-    let Some(udpst) = peer("9.0.0") else { return };
+    let udpst = stock("9.0.0");
     let lab = Lab::shaped(20);
     let _server = lab.server.listening(&format!("{udpst} -a {SECRET} {SERVER}"), 24601);
     let report = lab.client.test(&format!("{SERVER} --verify --duration 3"));
@@ -114,8 +124,9 @@ fn against_a_stock_server_verify_uses_its_rows_and_rfc_8337_is_declined() {
 }
 
 #[test]
+#[ignore = "needs $PEERS"]
 fn as_udpst_we_print_each_key_that_it_does_and_exit_as_it_does() {
-    let Some(udpst) = peer("9.0.0") else { return };
+    let udpst = stock("9.0.0");
     let lab = Lab::shaped(20);
     let _server = lab.server.listening(&format!("{UDPSTX} udpst -a {SECRET}"), 24601);
     let keyed = ["-d -f json", "-u -f jsonf -C 2 -i 2 -y 9", "-d -f jsonb -I 5", "-d -s -f json -E eth0 -M"]
@@ -160,8 +171,9 @@ fn score(report: &Value, mbps: u32) -> (f64, f64, f64) {
 }
 
 #[test]
+#[ignore = "needs $PEERS"]
 fn the_fast_search_keeps_its_promises_to_a_stock_client() {
-    let Some(udpst) = peer("9.0.0") else { return };
+    let udpst = stock("9.0.0");
     for (mbps, direction) in [20, 300, 900].into_iter().flat_map(|mbps| [(mbps, "-d"), (mbps, "-u")]) {
         let lab = Lab::shaped(mbps);
         let run = |search: &str| {
@@ -175,11 +187,33 @@ fn the_fast_search_keeps_its_promises_to_a_stock_client() {
         };
         let (b_max, _, b_loss) = run("standard");
         let gentle = |loss: f64| mbps > 100 || b_loss <= 0.005 || loss <= b_loss / 3.0;
-        eventually(
+        assert_run(
             || run("fast"),
-            |&(max, reached, loss), stalled| {
-                reached <= 1.5 && stalled.reads(max, mbps) && max >= 0.99 * b_max && gentle(loss)
-            },
+            |&(max, reached, loss)| reached <= 1.5 && reads(max, mbps) && max >= 0.99 * b_max && gentle(loss),
         );
     }
+}
+
+#[test]
+#[ignore = "needs $PEERS"]
+fn a_stock_client_reads_the_link_behind_a_narrow_hop() {
+    let udpst = stock("9.0.0");
+    for sends_icmp in [true, false] {
+        let lab = crate::untidy::narrow(1492, sends_icmp);
+        let _server = lab.server.serve(ON_XDP);
+        for direction in ["-d", "-u"] {
+            assert_reads(direction, 40, || stock_max(&lab, &udpst, &format!("{direction} -T -t 5")));
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs $PEERS"]
+fn a_stock_servers_refusal_of_a_random_payload_is_reported() {
+    let lab = Lab::shaped(20);
+    let _server = lab.server.listening(&format!("{} -a {SECRET} {SERVER}", stock("9.0.0")), 24601);
+    let report = lab.client.test(&format!("{SERVER} --random-payload --hop-limit 7 --rate 2 --duration 5"));
+    let context = &report["Context"];
+    assert!(context["Circumstances"].to_string().contains("random payload"), "{context}");
+    assert_eq!((&context["HopLimit"], &context["MeanPacketSize"]), (&7.into(), &250.into()));
 }

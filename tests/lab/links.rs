@@ -8,7 +8,7 @@ use pnet::packet::udp::{self, UdpPacket};
 
 use crate::support::lab::{CLIENT_ON_XDP, Lab, ON_XDP, SERVER, SERVER_V6};
 use crate::support::{max_mbps, pause};
-use crate::tries::{assert_reads, eventually};
+use crate::tries::{assert_reads, assert_run, reads};
 
 fn assert_both_ways(lab: &Lab, mbps: u32, arguments: &str) {
     for direction in ["--down", "--up"] {
@@ -72,7 +72,7 @@ fn four_queues_share_the_flows_and_none_is_reordered() {
     let reordered = || {
         lab.client.test(&format!("{SERVER} {CLIENT_ON_XDP} --flows 16 --rate 16 --duration 1"))["Output"]["Summary"]["ReorderedCount"].clone()
     };
-    eventually(reordered, |count, _| count == 0);
+    assert_run(reordered, |count| count == 0);
 }
 
 #[test]
@@ -196,12 +196,9 @@ fn search_and_verify_give_200_and_just_below() {
             report["Diagnostics"]["LimitedBy"].clone(),
         )
     };
-    let result = eventually(phases, |([search, verify], qualified, limit), stalled| {
-        let verified = (198.0..=200.0).contains(verify) && *qualified && limit == "path";
-        // A host that stalls cannot offer the rate, so the verification steps down.
-        stalled.reads(*search, 200) && (verified || (stalled.noticeably() && *verify < 198.0))
+    assert_run(phases, |([search, verify], qualified, limit)| {
+        reads(*search, 200) && (198.0..=200.0).contains(verify) && *qualified && limit == "path"
     });
-    println!("{result:?}");
 }
 
 #[test]
@@ -221,9 +218,9 @@ fn a_server_starved_of_cpu_is_not_reported_as_a_slow_path() {
             let report = client.finish().succeeded().json();
             (max_mbps(&report), report["Diagnostics"].clone())
         };
-        eventually(starved, |(max, diagnostics), stalled| {
+        assert_run(starved, |(max, diagnostics)| {
             let blames_server = diagnostics["Explanation"].as_str().unwrap().starts_with("The server");
-            *max < 190.0 && diagnostics["LimitedBy"] == "host" && (blames_server || stalled.noticeably())
+            *max < 190.0 && diagnostics["LimitedBy"] == "host" && blames_server
         });
     }
 }
@@ -244,9 +241,7 @@ fn a_receiver_that_is_held_up_loses_no_accuracy() {
             let report = client.finish().succeeded().json();
             (max_mbps(&report), report["Output"]["Summary"]["PDVMax"].as_f64().unwrap())
         };
-        eventually(measure, |&(max, delay), stalled| {
-            ((9.9..10.2).contains(&max) || stalled.reads(max, 10)) && delay < 0.1
-        });
+        assert_run(measure, |&(max, delay)| (9.9..10.2).contains(&max) && delay < 0.1);
     }
 }
 
@@ -262,5 +257,5 @@ fn the_fast_search_fills_500_mbps_in_a_short_test() {
             .as_u64()
             .unwrap()
     };
-    eventually(seconds, |&count, stalled| count < 12 || stalled.noticeably());
+    assert_run(seconds, |&count| count < 12);
 }

@@ -4,9 +4,11 @@ mod interop;
 mod links;
 mod mbm;
 mod next_hops;
+mod reaching;
 mod resilience;
 mod service;
 mod steering;
 #[path = "../support/mod.rs"]
 mod support;
 mod tries;
+mod untidy;

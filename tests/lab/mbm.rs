@@ -1,5 +1,5 @@
 use crate::support::lab::{Lab, ON_XDP, SERVER};
-use crate::tries::eventually;
+use crate::tries::assert_run;
 
 /// A bottleneck of 3 Mbps that holds this many full-sized packets, and lets none through ahead of its rate.
 fn bottleneck(lab: &Lab, packets: u32) {
@@ -18,9 +18,7 @@ fn assert_verdict(lab: &Lab, arguments: &str, expected: &str) {
             .succeeded()
             .json()
     };
-    eventually(run, |report, stalled| {
-        report["verdict"] == expected || (stalled.noticeably() && report["verdict"] == "inconclusive")
-    });
+    assert_run(run, |report| report["verdict"] == expected);
 }
 
 #[test]

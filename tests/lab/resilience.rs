@@ -15,7 +15,7 @@ use udpstx::internals::wire::setup::Setup;
 use self::flood::{Flood, Sources, address_in_prefix, setup_request};
 use crate::support::lab::{Lab, ON_XDP, SERVER};
 use crate::support::{SECRET, max_mbps, now, pause, wait_until};
-use crate::tries::{assert_reads, eventually};
+use crate::tries::{assert_reads, assert_run};
 
 #[test]
 fn sigkill_in_mid_test_leaves_no_xdp_program_and_a_restart_serves_at_once() {
@@ -116,7 +116,7 @@ fn every_honest_request_is_served_under_a_flood_and_the_kernel_drops_what_it_can
                 });
                 (served, reason.map(|reason| (drops(reason) - before) as f64 / sent as f64))
             };
-            eventually(attempt, |(served, dropped), _| {
+            assert_run(attempt, |(served, dropped)| {
                 *served == [16, 16] && dropped.is_none_or(|share| (0.9..=1.0).contains(&share))
             });
         };
