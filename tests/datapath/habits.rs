@@ -13,7 +13,7 @@ use udpstx::internals::units::{MILLI, TICK};
 
 use crate::rig::START;
 
-const NIC_RINGS: RingSizes = RingSizes { receive: 512, send: 256 };
+const NIC_RINGS: RingSizes = RingSizes { receive: 512, send: 256, most_receive: 4096 };
 
 #[derive(Clone, Copy, Default)]
 struct Quirks {
@@ -243,4 +243,24 @@ fn a_request_does_not_outlive_its_packet() {
         [true, false, true, false].map(&mut send),
         [(3, request, Some(777)), (0, 0, None), (2, request, None), (0, 0, None)]
     );
+}
+
+#[test]
+fn a_slow_port_is_given_ten_milliseconds_of_load_and_a_fast_one_all_at_once() {
+    let mut rings = rings("igb", Quirks::default());
+    let mut ticks = (0..).map(|tick| START + tick * TICK);
+    let mut load = |rings: &mut Rings<Driver>, count: usize, frames_a_tick: usize| {
+        for now in ticks.by_ref().take(count) {
+            rings.queue(rings.room_for_load().min(128), 100, false, |_| {});
+            rings.kernel.kick().unwrap();
+            rings.kernel.run(frames_a_tick);
+            rings.flush(now);
+        }
+        std::mem::take(&mut rings.kernel.wire).len()
+    };
+    load(&mut rings, 3000, 1);
+    assert_eq!(load(&mut rings, 1000, 1), 1000);
+    assert!((64..=100).contains(&rings.in_flight()), "{}", rings.in_flight());
+    load(&mut rings, 10, 256);
+    assert_eq!(load(&mut rings, 10, 256), 1280);
 }

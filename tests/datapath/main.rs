@@ -1,5 +1,5 @@
 //! The data path at its seams, with synthetic frames, devices and clocks. This covers what a lab of veth
-//! devices cannot: NIC clocks, VLANs and bonds.
+//! devices cannot: drivers' habits, NIC clocks and bonds.
 
 mod allocation;
 mod clocks;

@@ -20,7 +20,9 @@ use crate::wire::{Reject, checksum, load};
 pub const SAMPLE_EVERY: u32 = 16;
 
 /// Which packets have every byte read for the UDP checksum.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, strum::EnumString, strum::IntoStaticStr, strum::VariantArray,
+)]
 #[strum(serialize_all = "lowercase")]
 pub enum Checksums {
     #[default]

@@ -11,9 +11,6 @@ use crate::wire::checksum;
 use crate::wire::frame::{HEAD_LEN, Template};
 use crate::wire::load::{HEADER_LEN, LoadBurst};
 
-/// Load leaves this many frames free, so that a full ring costs no other test its Status PDUs.
-pub const RESERVED_FRAMES: usize = 32;
-
 /// Random bytes, from which each packet takes a stretch at random.
 pub struct RandomPayload {
     bytes: Vec<u8>,
@@ -133,13 +130,13 @@ impl<K: Kernel> Outlet for FrameWriter<'_, K> {
         let mut queued = 0;
         if burst.style.random_payload || len > self.rings.frame_len() {
             while queued < burst.count
-                && self.rings.room() > RESERVED_FRAMES
+                && self.rings.room_for_load() > 0
                 && self.queue_unusual_load(burst, queued)
             {
                 queued += 1;
             }
         } else {
-            let count = (burst.count as usize).min(self.rings.room().saturating_sub(RESERVED_FRAMES));
+            let count = (burst.count as usize).min(self.rings.room_for_load());
             let stencil = self.template.stencil(burst);
             self.rings.queue(count, len, false, |frame| {
                 clean_head(frame).into_iter().for_each(|head| stencil.write(head, queued));

@@ -4,6 +4,7 @@ mod layout;
 pub mod memory;
 mod ring;
 mod rings;
+mod send_limit;
 mod send_stamps;
 pub mod socket;
 

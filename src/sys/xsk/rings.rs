@@ -7,12 +7,15 @@ use std::os::fd::RawFd;
 
 use super::layout::{HEADROOM, Layout};
 use super::ring::{Descriptor, RingSet};
+use super::send_limit::SendLimit;
 use super::send_stamps::{Sample, Samples, SendClock, SendStamp};
 use crate::sys::cpu;
 use crate::units::{MILLI, Moment, Nanos};
 
 /// The most frames that one `receive` hands over.
 pub const RECEIVE_BATCH: usize = 64;
+/// Load leaves this many frames free, so that a full ring costs no other test its Status PDUs.
+const RESERVED_FRAMES: usize = 32;
 /// In copy mode a call sends at most this many frames.
 const COPY_BUDGET: u32 = 32;
 /// Calls that we make without any sign of progress. Old kernels give none, and a busy device makes none.
@@ -102,6 +105,7 @@ pub struct Rings<K> {
     has_offloaded: bool,
     last_kick: Moment,
     last_flush: Moment,
+    limit: SendLimit,
     samples: Samples,
     stamp: Option<SendStamp>,
 }
@@ -138,6 +142,7 @@ impl<K: Kernel> Rings<K> {
             has_offloaded: false,
             last_kick: Moment(0),
             last_flush: Moment(0),
+            limit: SendLimit::new(layout.send_frames as usize - RESERVED_FRAMES),
             samples: Samples::new(),
             stamp: None,
         };
@@ -212,6 +217,17 @@ impl<K: Kernel> Rings<K> {
     #[inline]
     pub fn room(&self) -> usize {
         self.free.len()
+    }
+
+    /// How many of them load may take.
+    #[inline]
+    pub fn room_for_load(&self) -> usize {
+        self.limit.frames.saturating_sub(self.in_flight())
+    }
+
+    /// Whether the port is so slow that the frames in flight last for milliseconds.
+    pub fn is_slow(&self) -> bool {
+        self.limit.is_lowered()
     }
 
     /// Frames that are queued or with the device.
@@ -290,8 +306,8 @@ impl<K: Kernel> Rings<K> {
         if self.in_flight() == 0 {
             return flushed;
         }
-        let fresh = self.queued != self.published;
-        if fresh {
+        let fresh = self.queued.wrapping_sub(self.published) as usize;
+        if fresh > 0 {
             if self.abilities.send_clock.is_some() && self.samples.is_due(now) {
                 self.sample(now);
             }
@@ -300,10 +316,11 @@ impl<K: Kernel> Rings<K> {
         }
         if self.abilities.zero_copy {
             self.wake_sender(now, &mut flushed);
-        } else if fresh || self.behind {
+        } else if fresh > 0 || self.behind {
             self.copy_out(&mut flushed);
         }
         self.reclaim();
+        self.limit.observe(now, self.in_flight().saturating_sub(fresh), self.completed);
         self.last_flush = now;
         Flushed { stamp: self.stamp.take(), ..flushed }
     }
