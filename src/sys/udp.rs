@@ -65,12 +65,14 @@ pub fn grow_receive_buffer(socket: &UdpSocket) -> io::Result<()> {
 /// Readies a socket to carry a test's load: marking, large buffers, and stamps, drop counts and ECN on receipt.
 pub fn prepare_for_load(socket: &UdpSocket, tos: u8) -> io::Result<()> {
     let fd = socket.as_raw_fd();
-    let (level, mark, report_mark) = match socket.local_addr()? {
-        SocketAddr::V4(_) => (IPPROTO_IP, libc::IP_TOS, libc::IP_RECVTOS),
-        SocketAddr::V6(_) => (IPPROTO_IPV6, libc::IPV6_TCLASS, libc::IPV6_RECVTCLASS),
+    let (level, mark, report_mark, report_errors) = match socket.local_addr()? {
+        SocketAddr::V4(_) => (IPPROTO_IP, libc::IP_TOS, libc::IP_RECVTOS, libc::IP_RECVERR),
+        SocketAddr::V6(_) => (IPPROTO_IPV6, libc::IPV6_TCLASS, libc::IPV6_RECVTCLASS, libc::IPV6_RECVERR),
     };
     sockopt::set(fd, level, mark, tos.into())?;
     sockopt::set(fd, level, report_mark, 1)?;
+    // Otherwise a datagram that our own full queueing discipline refuses counts as sent.
+    sockopt::set(fd, level, report_errors, 1)?;
     grow_receive_buffer(socket)?;
     sockopt::grow_buffer(fd, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, BUFFER_BYTES / 4)?;
     // A kernel without one of these still carries the test, more slowly or less exactly.
@@ -78,6 +80,7 @@ pub fn prepare_for_load(socket: &UdpSocket, tos: u8) -> io::Result<()> {
         | libc::SOF_TIMESTAMPING_SOFTWARE
         | libc::SOF_TIMESTAMPING_RX_HARDWARE
         | libc::SOF_TIMESTAMPING_RAW_HARDWARE
+        | libc::SOF_TIMESTAMPING_OPT_ID
         | libc::SOF_TIMESTAMPING_OPT_TSONLY;
     let _ = sockopt::set(fd, SOL_SOCKET, libc::SO_TIMESTAMPING, stamps.cast_signed());
     let _ = sockopt::set(fd, SOL_SOCKET, libc::SO_RXQ_OVFL, 1);

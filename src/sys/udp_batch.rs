@@ -47,8 +47,8 @@ unsafe fn add_option<T>(header: &mut libc::msghdr, level: i32, kind: i32, value:
     }
 }
 
-/// With `stamp`, the kernel notes for `take_send_stamp` when the driver took the first message. The stamp is
-/// never the NIC's: many have one register for that, which a PTP daemon needs.
+/// With `stamp`, the kernel notes for `take_send_stamps` how long the first message waits for the driver. The
+/// stamp is never the NIC's: many have one register for that, which a PTP daemon needs.
 pub fn send_stamped(
     socket: &UdpSocket,
     datagrams: &[u8],
@@ -83,7 +83,7 @@ pub fn send_stamped(
                     header,
                     libc::SOL_SOCKET,
                     libc::SO_TIMESTAMPING,
-                    libc::SOF_TIMESTAMPING_TX_SOFTWARE,
+                    libc::SOF_TIMESTAMPING_TX_SCHED | libc::SOF_TIMESTAMPING_TX_SOFTWARE,
                 );
             }
         }
@@ -95,25 +95,38 @@ pub fn send_stamped(
     Ok((sent as usize * per_message).min(datagrams.len() / len))
 }
 
-/// Empties a socket's error queue, within reason, and gives the last send stamp in it.
-pub fn take_send_stamp(socket: &UdpSocket) -> Option<WallTime> {
-    let mut stamp = None;
+/// When a stamped message passed one point on its way out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SendStamp {
+    /// Counts the socket's stamped messages.
+    pub id: u32,
+    /// The driver took it. Otherwise it entered the queueing discipline.
+    pub left: bool,
+    pub at: WallTime,
+}
+
+/// Empties a socket's error queue, within reason, and shows the send stamps in it.
+pub fn take_send_stamps(socket: &UdpSocket, mut visit: impl FnMut(SendStamp)) {
+    const SCM_TSTAMP_SND: u32 = 0;
     for _ in 0..RECEIVE_BATCH {
         let mut control: Control = [0; 24];
         let mut received = Received::default();
         // SAFETY: all zeroes is a valid `msghdr`. Its one buffer outlives the call, which fills both.
-        unsafe {
+        let error = unsafe {
             let mut header: libc::msghdr = zeroed();
             header.msg_control = control.as_mut_ptr().cast();
             header.msg_controllen = size_of::<Control>() as _;
             if libc::recvmsg(socket.as_raw_fd(), &raw mut header, libc::MSG_ERRQUEUE) < 0 {
                 break;
             }
-            read_control(&header, &mut received);
+            read_control(&header, &mut received)
+        };
+        if let (Some(at), Some(error)) = (received.stamp, error)
+            && error.ee_origin == libc::SO_EE_ORIGIN_TIMESTAMPING
+        {
+            visit(SendStamp { id: error.ee_data, left: error.ee_info == SCM_TSTAMP_SND, at });
         }
-        stamp = received.stamp.or(stamp);
     }
-    stamp
 }
 
 /// One or more datagrams that arrived together.
@@ -180,9 +193,15 @@ fn nanos_of(time: libc::timespec) -> Option<u64> {
         .filter(|&nanos| nanos != 0)
 }
 
+/// Gives the error, if the message is from the error queue.
+///
 /// # Safety
 /// `header` must describe ancillary data as the kernel wrote it.
-unsafe fn read_control(header: &libc::msghdr, received: &mut Received<'_>) {
+unsafe fn read_control(
+    header: &libc::msghdr,
+    received: &mut Received<'_>,
+) -> Option<libc::sock_extended_err> {
+    let mut error = None;
     // SAFETY: the macros stay within the control buffer, and each level and type fixes its data's type.
     unsafe {
         let mut option = libc::CMSG_FIRSTHDR(header);
@@ -204,9 +223,13 @@ unsafe fn read_control(header: &libc::msghdr, received: &mut Received<'_>) {
                 (libc::IPPROTO_IPV6, libc::IPV6_TCLASS) => {
                     received.tos = data.cast::<u32>().read_unaligned() as u8
                 }
+                (libc::IPPROTO_IP, libc::IP_RECVERR) | (libc::IPPROTO_IPV6, libc::IPV6_RECVERR) => {
+                    error = Some(data.cast::<libc::sock_extended_err>().read_unaligned());
+                }
                 _ => {}
             }
             option = libc::CMSG_NXTHDR(header, option);
         }
     }
+    error
 }

@@ -7,7 +7,7 @@ use super::counters::WorkerCounters;
 use super::exchange::{Command, Exchange, Mailbox};
 use super::flow_table::FlowTable;
 use super::frame_reader::{Checksums, FrameReader};
-use super::frame_writer::{FrameWriter, Output, RESERVED_FRAMES, RandomPayload};
+use super::frame_writer::{FrameWriter, Output, RandomPayload};
 use super::nic_time::NicTime;
 use super::queue::{Handover, PORTS, QUEUES, Queue, Senders};
 use super::review::review;
@@ -31,6 +31,9 @@ const STREAM: usize = 4;
 const CROWD: usize = 256;
 /// How soon a worker with nothing due looks again at frames in flight, and at a link that is down.
 const IDLE_RETRY: Nanos = 10 * MILLI;
+/// A sender that has not slept for this long lets others run. The scheduler's own tick is too slow for whoever
+/// shares its processor and has a ring to empty, such as the kernel's thread that polls the NIC.
+const LONGEST_RUN: Nanos = MILLI / 2;
 /// How often the sockets of flows on XDP are looked at by a worker that never sleeps on them.
 const QUIET_SOCKETS: Nanos = 5 * MILLI;
 /// A send stamp costs a socket three system calls, so a worker asks for no more than one in this time.
@@ -128,6 +131,7 @@ impl<K: Kernel> Worker<K> {
         let mailbox = &exchange.mailboxes[self.index];
         let mut sleeper = Sleeper::new(&mailbox.bell, QUEUES);
         let mut next_report = Moment(0);
+        let mut next_yield = Moment(0);
         while !exchange.shutting_down.load(Relaxed) {
             let now = clock::now();
             let pause = self.turn(now, mailbox);
@@ -136,6 +140,12 @@ impl<K: Kernel> Worker<K> {
                 let in_flight = self.queues.iter().map(|queue| queue.rings.in_flight() as u64).sum();
                 mailbox.counters.frames_in_flight.set(in_flight);
                 next_report = now + 100 * MILLI;
+            }
+            if pause != Pause::None || self.settled < now {
+                next_yield = now + LONGEST_RUN;
+            } else if now >= next_yield {
+                std::thread::yield_now();
+                next_yield = clock::now() + LONGEST_RUN;
             }
             // Even a busy-polling worker sleeps when it has no flow.
             let woken =
@@ -178,10 +188,8 @@ impl<K: Kernel> Worker<K> {
         let answers_at_once = self.table.wheel.ready().next().is_some();
 
         // A flow that meets a full ring loses its turn, so the ring must not only seem full.
-        let short = self
-            .queues
-            .iter_mut()
-            .filter(|queue| queue.rings.room() <= RESERVED_FRAMES + SEND_BUDGET as usize);
+        let short =
+            self.queues.iter_mut().filter(|queue| queue.rings.room_for_load() <= SEND_BUDGET as usize);
         short.for_each(|queue| queue.rings.reclaim());
         self.table.wheel.advance(now);
         let crowded = self.table.count > CROWD;
@@ -322,7 +330,7 @@ impl<K: Kernel> Worker<K> {
                 if output.packets > 0 {
                     queue.note_sender(slot);
                 }
-                total.blocked = output.blocked && queue.rings.room() <= RESERVED_FRAMES;
+                total.blocked = output.blocked && queue.rings.room_for_load() == 0;
                 (deadline, output)
             } else if let Some(link) = &mut flow.socket {
                 let stamp = now.time >= self.next_socket_stamp && link.wants_stamp(now.time);
@@ -376,8 +384,8 @@ impl<K: Kernel> Worker<K> {
             }
             let pause = if flushed.link_down {
                 IDLE_RETRY
-            } else if flushed.pending || (ring_full && queue.rings.room() <= RESERVED_FRAMES) {
-                TICK / 4
+            } else if flushed.pending || (ring_full && queue.rings.room_for_load() == 0) {
+                if queue.rings.is_slow() { TICK } else { TICK / 4 }
             } else if queue.rings.in_flight() > 0 && self.table.count == 0 {
                 IDLE_RETRY
             } else {

@@ -5,12 +5,13 @@ use std::net::UdpSocket;
 use std::sync::Arc;
 
 use super::inlet::KernelCount;
-use crate::sys::{udp, udp_batch};
-use crate::units::{MILLI, Moment, Nanos};
+use crate::sys::udp;
+use crate::sys::udp_batch::{self, SendStamp};
+use crate::units::{MICRO, MILLI, Moment, Nanos};
 
 const STAMP_SPACING: Nanos = 25 * MILLI;
-/// A stamp that takes longer went with a packet that our own queueing discipline dropped.
-const STAMP_PATIENCE: Nanos = 500 * MILLI;
+/// With that spacing, waits of up to 1.6 s are measured.
+const STAMPS_AWAITED: usize = 64;
 
 /// Tells a socket's overflows from its bad checksums, which the kernel counts as one.
 #[derive(Clone, Copy, Debug)]
@@ -56,8 +57,10 @@ pub struct SocketLink {
     pub backlog: Backlog,
     /// The kernel refused a datagram for its size, or ICMP did.
     pub too_big: bool,
-    /// When the packet was sent whose stamp is awaited.
-    pub stamp_asked: Option<Moment>,
+    /// By their id, the microsecond at which stamped messages were queued.
+    queued_at: [u32; STAMPS_AWAITED],
+    /// The ids of the stamped messages that have left.
+    pub left: KernelCount,
     next_stamp: Moment,
 }
 
@@ -71,13 +74,27 @@ impl SocketLink {
             merges: false,
             drops: KernelCount::default(),
             too_big: false,
-            stamp_asked: None,
+            queued_at: [0; STAMPS_AWAITED],
+            left: KernelCount::default(),
             next_stamp: Moment(0),
         }
     }
 
     pub fn wants_stamp(&self, now: Moment) -> bool {
-        now >= self.next_stamp && self.stamp_asked.is_none_or(|asked| now.since(asked) > STAMP_PATIENCE)
+        now >= self.next_stamp
+    }
+
+    /// With a message's second stamp, gives how long it waited. One that our own host drops never gets that.
+    pub fn wait_of(&mut self, stamp: SendStamp) -> Option<Nanos> {
+        let queued_at = &mut self.queued_at[stamp.id as usize % STAMPS_AWAITED];
+        let micros = (stamp.at.0 / MICRO) as u32;
+        if !stamp.left {
+            *queued_at = micros;
+            return None;
+        }
+        // Anything longer spans a step of the wall clock.
+        Some(Nanos::from(micros.wrapping_sub(*queued_at)) * MICRO)
+            .filter(|&wait| wait < STAMP_SPACING * STAMPS_AWAITED as Nanos)
     }
 
     /// Gives how many of the datagrams the kernel took. `stamp` is the present, if it is to stamp the first.
@@ -88,12 +105,11 @@ impl SocketLink {
             // With GSO, old kernels say EINVAL of a datagram that is too large.
             self.too_big |= matches!(errno, Some(libc::EMSGSIZE | libc::EINVAL));
             self.gso &= !matches!(errno, Some(libc::EIO | libc::EINVAL | libc::ENOPROTOOPT));
-            // Any error but a full buffer may be ICMP's word on an earlier datagram, which this call has cleared.
-            if error.kind() != io::ErrorKind::WouldBlock {
+            // Any error but a full buffer or queue may be ICMP's word on an earlier datagram, which this call has cleared.
+            if error.kind() != io::ErrorKind::WouldBlock && errno != Some(libc::ENOBUFS) {
                 result = udp_batch::send(&self.socket, datagrams, len, self.gso);
             }
         } else if let Some(now) = stamp {
-            self.stamp_asked = Some(now);
             self.next_stamp = now + STAMP_SPACING;
         }
         result.unwrap_or(0) as u32

@@ -100,13 +100,16 @@ impl SocketReader<'_> {
             Err(error) => link.too_big |= error.raw_os_error() == Some(libc::EMSGSIZE),
         }
         // What is in the error queue keeps a socket readable too.
-        if (messages.is_err() || link.stamp_asked.is_some())
-            && let Some(stamp) = udp_batch::take_send_stamp(&socket)
-            && let Some(asked) = link.stamp_asked.take()
-            && let left = self.window.clock.moment_of(stamp)
-            && left <= self.window.latest
-        {
-            inlet.session.hear(HostNews::SendWait { waited: left.since(asked), hardware: false });
+        if messages.is_err() {
+            udp_batch::take_send_stamps(&socket, |stamp| {
+                if let Some(waited) = link.wait_of(stamp) {
+                    inlet.session.hear(HostNews::SendWait { waited, hardware: false });
+                    // Active queue management drops without a word, and only such a gap shows it.
+                    if let dropped @ 1.. = link.left.gap_to(stamp.id, 1) {
+                        inlet.session.hear(HostNews::SendDrops(dropped.into()));
+                    }
+                }
+            });
         }
         drained
     }
