@@ -12,6 +12,7 @@ use crate::client::{Client, hosts};
 use crate::config::LogFormat;
 use crate::config::keys::{SECRET_LENGTH_ADVICE, exposure, read_key_file};
 use crate::control::keys::Key;
+use crate::datapath::worker::Checksums;
 use crate::datapath::{Mode, Settings};
 use crate::logging;
 use crate::result::{Family, Host};
@@ -36,6 +37,12 @@ pub struct ConnectionArgs {
     /// auto uses XDP if an interface is named and can take it
     #[arg(long, value_name = "MODE", default_value = "auto", value_parser = values::variant::<Mode>())]
     datapath: Mode,
+    /// Copy each frame, to work around a driver's fault in zero-copy
+    #[arg(long, requires = "interface")]
+    no_zero_copy: bool,
+    /// sampled checks every packet's headers, and the payload of one in 16
+    #[arg(long, value_name = "WHICH", default_value = "all", value_parser = values::variant::<Checksums>())]
+    checksums: Checksums,
     /// Keep packets within this many hops
     #[arg(long, value_name = "N", default_value_t = 64, value_parser = clap::value_parser!(u8).range(1..))]
     hop_limit: u8,
@@ -105,6 +112,8 @@ impl ConnectionArgs {
         }
         Ok(Settings {
             mode: self.datapath,
+            zero_copy: !self.no_zero_copy,
+            checksums: self.checksums,
             hop_limit: self.hop_limit,
             ..Settings::for_client(self.interface.clone(), flows)
         })

@@ -87,6 +87,7 @@ pub fn datapath(section: &mut Section<'_>, settings: &mut Settings) -> Outcome {
     section.set("native", &mut settings.native, flag)?;
     section.set("hardware_timestamps", &mut settings.hardware_timestamps, flag)?;
     section.set("busy_poll", &mut settings.busy_poll, flag)?;
+    section.set("defer_interrupts", &mut settings.defer_interrupts, flag)?;
     section.set("huge_pages", &mut settings.huge_pages, flag)?;
     section.set("checksums", &mut settings.checksums, variant())?;
     section.set("hop_limit", &mut settings.hop_limit, integer(1..=u8::MAX))

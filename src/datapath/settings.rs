@@ -28,6 +28,8 @@ pub struct Settings {
     pub native: bool,
     pub hardware_timestamps: bool,
     pub busy_poll: bool,
+    /// Have the kernel poll a busy port by a timer, with its interrupts off.
+    pub defer_interrupts: bool,
     pub huge_pages: bool,
     pub checksums: Checksums,
     pub hop_limit: u8,
@@ -57,6 +59,7 @@ impl Default for Settings {
             native: true,
             hardware_timestamps: true,
             busy_poll: false,
+            defer_interrupts: false,
             huge_pages: false,
             checksums: Checksums::All,
             hop_limit: 64,

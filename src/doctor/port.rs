@@ -7,7 +7,7 @@ use crate::sys::clock::NicClock;
 use crate::sys::cpu;
 use crate::sys::netdev::Declared;
 use crate::sys::netlink::Device;
-use crate::sys::nic::{Nic, Queues};
+use crate::sys::nic::{DEFERRAL, Nic, Queues};
 use crate::sys::steering::XdpSupport;
 
 const BETTER_NIC: &str = "use a NIC with the mlx5, ice or igc driver";
@@ -110,6 +110,33 @@ fn queues(nic: &Nic<'_>) -> Check {
     }
 }
 
+fn ring(nic: &Nic<'_>) -> Check {
+    const ENOUGH: u32 = 4096;
+    match nic.ring_sizes().map(|rings| (rings.receive, rings.most_receive.min(ENOUGH))) {
+        None => Check::ok("receive ring", "the driver does not tell"),
+        Some((used, best)) if used >= best => Check::ok("receive ring", format!("{used} descriptors")),
+        Some((used, best)) => Check::warn(
+            "receive ring",
+            format!("{used} descriptors, which a short delay of the driver fills"),
+            format!("ethtool -G {} rx {best}", nic.0),
+        ),
+    }
+}
+
+fn interrupts(nic: &Nic<'_>) -> Check {
+    if nic.defers_interrupts() {
+        return Check::ok("interrupts", "deferred while the port is busy");
+    } else if nic.moderates_interrupts() {
+        return Check::ok("interrupts", "moderated by the NIC");
+    }
+    let commands = DEFERRAL.map(|(name, value)| format!("echo {value} >/sys/class/net/{}/{name}", nic.0));
+    Check::warn(
+        "interrupts",
+        "one for each packet; datapath.defer_interrupts lets them gather",
+        commands.join(" && "),
+    )
+}
+
 fn spreading(nic: &Nic<'_>) -> Check {
     match nic.hashes_udp_ports() {
         _ if nic.queues().receiving == 1 => Check::ok("spreading", "there is one queue"),
@@ -160,6 +187,14 @@ pub fn examine(port: &Device) -> Group {
     };
     let mut checks = vec![link, Check::ok("driver", nic.driver().unwrap_or_else(|| "unknown".to_owned()))];
     checks.extend(xdp(port));
-    checks.extend([timestamps(port), queues(&nic), spreading(&nic), offloads(&nic), numa(&nic)]);
+    checks.extend([
+        timestamps(port),
+        queues(&nic),
+        ring(&nic),
+        interrupts(&nic),
+        spreading(&nic),
+        offloads(&nic),
+        numa(&nic),
+    ]);
     Group { subject: port.name.clone(), checks }
 }

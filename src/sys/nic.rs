@@ -11,6 +11,7 @@ use crate::units::Rate;
 
 // From linux/ethtool.h, as are the structures.
 const GET_DRIVER: u32 = 0x03;
+const GET_COALESCING: u32 = 0x0E;
 const GET_RINGS: u32 = 0x10;
 const GET_TX_CHECKSUM: u32 = 0x16;
 const GET_FLAGS: u32 = 0x25;
@@ -38,9 +39,20 @@ struct DriverInfo {
 
 #[derive(Default)]
 #[repr(C)]
+struct Coalescing {
+    command: u32,
+    rx_micros: u32,
+    _more_limits: [u32; 8],
+    adaptive_rx: u32,
+    _adaptive_limits: [u32; 12],
+}
+
+#[derive(Default)]
+#[repr(C)]
 struct RingParameters {
     command: u32,
-    _maxima: [u32; 4],
+    max_rx: u32,
+    _other_maxima: [u32; 3],
     rx: u32,
     _mini_and_jumbo: [u32; 2],
     tx: u32,
@@ -102,6 +114,19 @@ pub struct Queues {
 pub struct RingSizes {
     pub receive: u32,
     pub send: u32,
+    pub most_receive: u32,
+}
+
+/// Files in a device's folder in sysfs, and their values: two empty polls, 50 µs apart, before interrupts resume.
+pub const DEFERRAL: [(&str, u32); 2] = [("napi_defer_hard_irqs", 2), ("gro_flush_timeout", 50_000)];
+
+/// Writes files back as they were.
+pub struct Restore(Vec<(String, String)>);
+
+impl Drop for Restore {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|(path, old)| _ = fs::write(path, old));
+    }
 }
 
 pub struct Nic<'a>(pub &'a str);
@@ -143,13 +168,18 @@ impl Nic<'_> {
 
     pub fn ring_sizes(&self) -> Option<RingSizes> {
         let rings = self.ethtool(RingParameters { command: GET_RINGS, ..RingParameters::default() })?;
-        Some(RingSizes { receive: rings.rx, send: rings.tx })
+        Some(RingSizes { receive: rings.rx, send: rings.tx, most_receive: rings.max_rx })
     }
 
     /// Whether UDP ports take part in the choice of a receive queue.
     pub fn hashes_udp_ports(&self) -> Option<bool> {
         let hash = self.ethtool(FlowHash { command: GET_FLOW_HASH, flow_type: UDP_V4_FLOW, fields: 0 })?;
         Some(hash.fields & HASH_PORTS == HASH_PORTS)
+    }
+
+    pub fn moderates_interrupts(&self) -> bool {
+        let coalescing = self.ethtool(Coalescing { command: GET_COALESCING, ..Coalescing::default() });
+        coalescing.is_some_and(|coalescing| coalescing.rx_micros != 0 || coalescing.adaptive_rx != 0)
     }
 
     pub fn offloads_tx_checksum(&self) -> bool {
@@ -190,6 +220,23 @@ impl Nic<'_> {
         fs::read_to_string(format!("/sys/class/net/{}/{name}", self.0))
             .ok()
             .map(|text| text.trim().to_owned())
+    }
+
+    /// Whether the kernel polls it by a timer while it is busy.
+    pub fn defers_interrupts(&self) -> bool {
+        DEFERRAL.iter().all(|(name, _)| self.attribute(name).is_some_and(|value| value != "0"))
+    }
+
+    /// Sets `DEFERRAL` until the result is dropped.
+    pub fn defer_interrupts(&self) -> io::Result<Restore> {
+        let mut restore = Restore(Vec::new());
+        for (name, value) in DEFERRAL {
+            let path = format!("/sys/class/net/{}/{name}", self.0);
+            let old = fs::read_to_string(&path)?;
+            fs::write(&path, value.to_string())?;
+            restore.0.push((path, old));
+        }
+        Ok(restore)
     }
 
     pub fn numa_node(&self) -> Option<u32> {

@@ -43,7 +43,7 @@ fn a_start_without_link_more_queues_fewer_and_new_mtus_need_no_restart() {
         network.reads_link_both_ways("--flows 8");
 
         network.has_everything_back(&server);
-        network.server.ip(&["link set server0 mtu 1200"]);
+        network.server.ip(&["link set server0 mtu 1400"]);
         network.client.wait_for_server();
         network.reads_link_both_ways("");
         assert_eq!(server.status()["socket_fallbacks"], 0, "{}", server.process.stderr());
@@ -77,7 +77,8 @@ fn on_6_1_a_jumbo_mtu_is_served_and_the_log_names_what_the_kernel_lacks() {
         let network = Network::unjoined();
         network.server.ip(&["link set server0 mtu 9000"]);
         network.join("server0", "to-server", LINK_MBPS);
-        let server = network.server.serve(&format!("{}mode = 'xdp'", on_xdp("server0")));
+        let server =
+            network.server.serve("[server]\njumbo = true\n[datapath]\ninterface = 'server0'\nmode = 'xdp'");
         server.wait_for_log("lacks multi-buffer (Linux 6.6)");
         network.reads_link_both_ways("--no-jumbo");
         assert_eq!(server.status()["socket_fallbacks"], 0, "{}", server.process.stderr());

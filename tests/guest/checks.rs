@@ -29,7 +29,7 @@ pub fn health() -> String {
 #[track_caller]
 pub fn assert_within_a_percent(label: &str, report: &Value, mbps: u32) {
     let read = max_mbps(report);
-    println!("{label}: {read} of {mbps} Mbps {}", std::fs::read_to_string("/proc/uptime").unwrap().trim());
+    println!("{label}: {read} of {mbps} Mbps");
     assert!((read / f64::from(mbps) - 1.0).abs() <= 0.01, "{label}: {report}");
 }
 
@@ -55,7 +55,11 @@ impl Network {
             let workers = status["workers"].as_array().unwrap().iter();
             let queued: u64 = workers.map(|worker| worker["sent_packets"].as_u64().unwrap()).sum();
             let link = self.server.run("ip -json -stats link show server0").json();
-            (queued, link[0]["stats64"]["tx"]["packets"].as_u64().unwrap())
+            // virtio-net counts zero-copy frames apart.
+            let statistics = self.server.output("ethtool -S server0");
+            let apart =
+                statistics.lines().find_map(|line| line.trim().strip_prefix("tx_xdp_tx: ")?.parse().ok());
+            (queued, link[0]["stats64"]["tx"]["packets"].as_u64().unwrap() + apart.unwrap_or(0))
         };
         let before = count();
         // The client must get its turn on the one processor, to stop the test.

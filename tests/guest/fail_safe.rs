@@ -10,7 +10,8 @@ const BEHIND_NAT: &str = "198.18.3.1";
 
 #[test]
 fn nat_on_the_server_is_measured_through_sockets_and_a_deaf_port_fails_its_health() {
-    routed(Kernel::V6_12, Nic::PlainVirtio).test(|| {
+    // On a NIC without checksum offload, this kernel's NAT spoils the checksums of GSO.
+    routed(Kernel::V6_12, Nic::Igb).test(|| {
         let network = Network::shaped(LINK_MBPS);
         network.router.ip(&[&format!("route add {BEHIND_NAT} via {SERVER}")]);
         network.server.output("nft add table ip nat");
@@ -22,15 +23,18 @@ fn nat_on_the_server_is_measured_through_sockets_and_a_deaf_port_fails_its_healt
         for direction in ["--down", "--up"] {
             network.reads_link(&format!("{BEHIND_NAT} {direction}"));
         }
+        network.has_everything_back(&server);
         server.wait_for_log("as with NAT");
         assert_eq!(server.status()["xdp_faults"]["passed"], 2);
 
-        for mode in [serde_json::json!("generic"), serde_json::Value::Null] {
-            assert_ne!(server.status()["xdp_mode"], mode);
-            for _ in 0..3 {
+        // One upstream test has failed already.
+        for (tests, mode) in [(2, serde_json::json!("generic")), (3, serde_json::Value::Null)] {
+            for _ in 0..tests {
+                assert_ne!(server.status()["xdp_mode"], mode);
                 network.reads_link(&format!("{BEHIND_NAT} --up"));
             }
             wait_until("a safer mode", || server.status()["xdp_mode"] == mode);
+            network.client.wait_for_server();
         }
         server.wait_for_log("moving to a safer mode");
         assert!(server.status()["xdp_degraded"] == true && health().contains("200"));

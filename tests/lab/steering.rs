@@ -3,6 +3,7 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 
+use nix::sys::signal::Signal;
 use udpstx::internals::datapath::ports::driver::PoolNeeds;
 use udpstx::internals::sys::clock;
 use udpstx::internals::sys::flow_map::FlowMap;
@@ -12,7 +13,7 @@ use udpstx::internals::sys::xsk::socket::{Binding, Xsk};
 use udpstx::internals::sys::xsk::{Abilities, Rings};
 use udpstx::internals::wire::frame::{self, HEAD_LEN, IpFlow, LinkHeader, Template};
 
-use crate::support::lab::Lab;
+use crate::support::lab::{Lab, ON_XDP, SERVER};
 use crate::support::wait_until;
 
 const DROPPED: u32 = 1;
@@ -156,4 +157,26 @@ fn the_stamping_program_runs_on_a_device_and_falls_back_to_the_kernels_clock() {
             })
         });
     });
+}
+
+#[test]
+fn one_tests_flows_spread_over_the_queues_and_deferred_interrupts_are_put_back() {
+    let lab = Lab::new("cable 1500 2");
+    let deferral = || lab.server.output("cat /sys/class/net/eth0/napi_defer_hard_irqs");
+    let server = lab.server.serve(&format!("{ON_XDP}workers = 2\ndefer_interrupts = true"));
+    assert_eq!(deferral(), "2\n");
+    let packets =
+        |kind: &str| [0, 1].map(|worker| server.status()["workers"][worker][kind].as_u64().unwrap());
+    for (direction, kind) in [("--down", "sent_packets"), ("--up", "received_packets")] {
+        let before = packets(kind);
+        lab.client.test(&format!("{SERVER} {direction} --flows 24 --rate 24 --duration 1"));
+        let after = packets(kind);
+        assert!(
+            [0, 1].iter().all(|&worker| after[worker] - before[worker] > 900),
+            "{direction}: {before:?} {after:?}"
+        );
+    }
+    server.process.signal(Signal::SIGTERM);
+    server.process.finish().succeeded();
+    assert_eq!(deferral(), "0\n");
 }

@@ -135,6 +135,10 @@ impl Process {
         fs::read_to_string(self.logs.path().join("stderr")).unwrap()
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
     }

@@ -16,7 +16,7 @@ use crate::sys::clock::NicClock;
 use crate::sys::cpu;
 use crate::sys::netdev::Declared;
 use crate::sys::netlink::Device;
-use crate::sys::nic::{Nic, Queues};
+use crate::sys::nic::{Nic, Queues, Restore};
 use crate::sys::steering::{AttachMode, SharedMaps, Steering, Variant, XdpSupport};
 use crate::sys::xsk::socket::{Binding, Xsk, XskFeatures};
 use crate::sys::xsk::{Abilities, Layout, Rings, SendClock};
@@ -26,6 +26,7 @@ pub struct Attachment {
     steering: Steering,
     queues: u32,
     pub state: XdpState,
+    _deferral: Option<Restore>,
 }
 
 /// One try at one port.
@@ -103,7 +104,12 @@ impl Attempt<'_> {
             warn!(interface, largest; "this kernel's AF_XDP lacks multi-buffer (Linux 6.6), so tests with larger packets run on sockets");
         }
         info!(interface, mode:%, datapath:% = carrier, timestamps:% = stamps, queues, workers = senders.len(); "XDP attached");
+        let deferral = self.settings.defer_interrupts.then(|| self.nic().defer_interrupts());
+        if let Some(Err(error)) = &deferral {
+            warn!(interface, error:%; "cannot defer interrupts, which needs root; `udpstx doctor` gives the command");
+        }
         Ok(Attachment {
+            _deferral: deferral.and_then(Result::ok),
             steering,
             queues,
             state: XdpState { carrier, mode, stamps, largest_packet: largest, senders },

@@ -13,7 +13,7 @@ const LARGE_MTU: u32 = 3000;
 /// An Ethernet header with a VLAN tag.
 const LINK_HEADER: u32 = 18;
 /// For a driver that does not tell.
-const USUAL_RINGS: RingSizes = RingSizes { receive: 1024, send: 256 };
+const USUAL_RINGS: RingSizes = RingSizes { receive: 1024, send: 256, most_receive: 1024 };
 /// Beyond the NIC's ring: a poll's frames that are not yet in ours, and those that mlx5 takes at once.
 const SPARE_FRAMES: u32 = 256;
 
@@ -97,7 +97,7 @@ impl PoolNeeds {
         let mut send_frames = self.ring_size / 2;
         if zero_copy && self.habits.loses_frames_when_full {
             // The rest of its ring is for the host's other traffic.
-            send_frames = send_frames.min(nic_rings.send * 3 / 4);
+            send_frames = send_frames.min((nic_rings.send * 3 / 4).max(48));
         }
         Layout {
             chunk: if zero_copy && !self.habits.fills_chunks { LARGE_CHUNK } else { send_stride },

@@ -89,7 +89,7 @@ impl Keeper {
             problem,
             released_until: Moment(0),
         };
-        keeper.survey(now);
+        keeper.survey(now, false);
         if let (Mode::Xdp, Some(reason)) = (settings.mode, keeper.fallback(now)) {
             return Err(anyhow!(reason).context("cannot start the XDP data path"));
         }
@@ -120,11 +120,12 @@ impl Keeper {
     }
 
     /// Looks at the ports, and attaches or detaches as they need.
-    pub fn survey(&mut self, now: Moment) {
+    pub fn survey(&mut self, now: Moment, flows_run: bool) {
         if self.netlink.as_ref().is_some_and(|(_, monitor)| monitor.changes().routes) {
             self.read_devices();
         }
         self.list_ports();
+        self.settle_modes(now, flows_run);
         for place in 0..self.ports.len() {
             self.tend(now, place);
         }
@@ -212,21 +213,29 @@ impl Keeper {
             let Some(fault) = port.trust.weigh(now, evidence) else { continue };
             let interface = port.device.name.as_str();
             let reason = fault.explanation();
+            warn!(interface, reason; "test after test gets no packets through XDP");
             if self.settings.mode == Mode::Auto {
-                let next = port.trust.demote(now, level);
-                warn!(interface, reason, from:% = level, to:% = next; "test after test gets no packets through XDP; moving to a safer mode");
-            } else {
-                warn!(interface, reason; "test after test gets no packets through XDP; datapath.mode = \"auto\" would move to a safer mode");
+                port.failed_level = Some(level);
             }
         }
     }
 
-    /// For a time when no flow runs.
-    pub fn rest(&mut self, now: Moment) {
+    /// Attaching anew may reset the link, so a port changes its mode only while no flow runs, or none can work.
+    fn settle_modes(&mut self, now: Moment, flows_run: bool) {
         for port in &mut self.ports {
-            port.trust.end_probation(now);
-            port.forget_drops();
+            let may_move = !flows_run || port.trust.fault(now) == Some(XdpFault::Silent);
+            if let Some(level) = port.failed_level.take_if(|_| may_move) {
+                let next = port.trust.demote(now, level);
+                warn!(interface = port.device.name.as_str(), from:% = level, to:% = next; "moving to a safer mode");
+            } else if !flows_run {
+                port.trust.end_probation(now);
+            }
         }
+    }
+
+    /// What is dropped while no flow runs is no flow's loss.
+    pub fn forget_drops(&mut self) {
+        self.ports.iter_mut().for_each(Port::forget_drops);
     }
 
     pub fn count_drops(&mut self) {

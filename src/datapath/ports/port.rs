@@ -33,6 +33,8 @@ pub struct Port {
     /// That try fell short while the link was down, so it is made again when the link is up.
     pub awaits_link: bool,
     pub trust: Trust,
+    /// It is to move below this level.
+    pub failed_level: Option<Level>,
     habits: Habits,
     clock: Option<(NicClock, ClockFit)>,
     drops: Option<u64>,
@@ -49,6 +51,7 @@ impl Port {
             error: None,
             awaits_link: false,
             trust: Trust::default(),
+            failed_level: None,
             habits: Habits::of(&Nic(&device.name).driver().unwrap_or_default()),
             clock: None,
             drops: None,

@@ -64,13 +64,13 @@ fn keep(mut keeper: Keeper, shared: &Shared, requests: &Receiver<Request>) {
         let now = clock::now();
         let flows_run = shared.flows_run.load(Relaxed);
         if !flows_run {
-            keeper.rest(now);
+            keeper.forget_drops();
         } else if now >= next_count {
             keeper.count_drops();
             next_count = now + DROP_COUNT;
         }
         if now >= next_survey {
-            keeper.survey(now);
+            keeper.survey(now, flows_run);
             publish(shared, keeper.state(now));
             next_survey = now + SURVEY;
         }

@@ -82,7 +82,6 @@ impl Trust {
         failed.safer()
     }
 
-    /// For a time when no flow runs, since attaching again may reset the link.
     pub fn end_probation(&mut self, now: Moment) {
         self.demoted.take_if(|(_, since)| now.since(*since) >= PROBATION);
     }

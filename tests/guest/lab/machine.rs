@@ -3,9 +3,10 @@
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
-use std::sync::Once;
+use std::sync::{LazyLock, Mutex, Once};
 
 use tempfile::TempDir;
+use udpstx::internals::sys::cpu;
 
 use crate::support::process::{Host, Process};
 use crate::support::{ROOT, UDPSTX, now, pause};
@@ -13,7 +14,7 @@ use crate::support::{ROOT, UDPSTX, now, pause};
 const INSIDE: &str = "UDPSTX_GUEST";
 const PASSED: &str = "the guest's part has passed";
 /// Real seconds.
-const PATIENCE: f64 = 1200.0;
+const PATIENCE: f64 = 3000.0;
 /// Without the fast string instructions, which would count as one instruction for each byte.
 const CPU: &str = "max,erms=off,fsrm=off,fzrm=off,fsrs=off,fsrc=off,la57=off";
 /// The flags for an oops and for a warning.
@@ -50,6 +51,30 @@ pub struct Machine {
 
 pub fn is_inside() -> bool {
     std::env::var_os(INSIDE).is_some()
+}
+
+/// A processor that no other guest uses, if there is one. QEMU's threads wake each other whenever the guest
+/// idles, which is far cheaper on one processor.
+struct Seat(Option<usize>);
+
+static FREE_SEATS: LazyLock<Mutex<Vec<usize>>> = LazyLock::new(|| Mutex::new(cpu::allowed().unwrap()));
+
+impl Seat {
+    fn take() -> Self {
+        Self(FREE_SEATS.lock().unwrap().pop())
+    }
+
+    fn host(&self) -> Host {
+        self.0.map_or_else(Host::default, |processor| {
+            Host::default().through(&format!("taskset -c {processor}"))
+        })
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        FREE_SEATS.lock().unwrap().extend(self.0);
+    }
 }
 
 fn write_script(path: &Path, text: &str) {
@@ -121,7 +146,7 @@ impl Machine {
         }
         let run = format!(
             "#!/bin/sh\nexport PATH=/usr/sbin:/usr/bin {INSIDE}=1 PEERS={peers}\n\
-             timeout 300 {program} {arguments} 2>&1 | timeout 300 cat\nsleep 1\necho b >/proc/sysrq-trigger\nsleep 10\n"
+             timeout 600 {program} {arguments} 2>&1 | timeout 600 cat\nsleep 1\necho b >/proc/sysrq-trigger\nsleep 10\n"
         );
         write_script(&overlay.join("run-test"), &run);
         let mounts = "mount -t proc proc /proc\nmount -t sysfs sys /sys\nmount -t devtmpfs dev /dev";
@@ -172,7 +197,8 @@ impl Machine {
             Kernel::V6_12 => "6.12",
             Kernel::Newest => "newest",
         };
-        let mut command = Host::default().command(&format!(
+        let seat = Seat::take();
+        let mut command = seat.host().command(&format!(
             "{ROOT}/scripts/guest boot {kernel} {} -m 1024 -cpu {CPU} -icount shift=0,sleep=off -rtc clock=vm \
              -serial stdio {}",
             overlay.display(),

@@ -107,6 +107,9 @@ pub struct Cable {
 impl Cable {
     pub fn new() -> Self {
         let cable = Self { server: Host::default(), client: namespace("client", &["client0"]) };
+        // As `doctor` advises. The model of igb counts none of the frames that it drops at a full ring.
+        cable.server.run("ethtool -G server0 rx 4096");
+        cable.client.run("ethtool -G client0 rx 4096");
         cable.server.address("server0", 1, 1);
         cable.client.address("client0", 1, 2);
         cable.client.wait_for_server();
