@@ -41,6 +41,7 @@ lint:
 
 bench:
 	scripts/need build lab bench
+	cargo bench --locked --bench counted $(AS_ROOT)
 	cargo bench --locked --bench datapath $(AS_ROOT)
 
 bench-search:

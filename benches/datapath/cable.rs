@@ -1,16 +1,15 @@
 //! One veth cable, with the server on processor 0 and the client on processor 1.
 
 use serde_json::Value;
+use udpstx::internals::sys::nic::DEFERRAL;
 
 use crate::support::lab::{CLIENT_ON_XDP, Lab, ON_XDP, SERVER};
 use crate::support::process::{Host, Process, finish};
 use crate::support::{SECRET, now, pause, peer};
-use crate::{bare, compare, contender};
+use crate::{Contender, bare, compare, contender};
 
 /// Each one's name, server settings and client options.
 const OURS: [(&str, &str, &str); 2] = [("udpstx, XDP", ON_XDP, CLIENT_ON_XDP), ("udpstx, sockets", "", "")];
-
-const INTERRUPT_MODERATION: [(&str, u32); 2] = [("napi_defer_hard_irqs", 2), ("gro_flush_timeout", 50_000)];
 
 pub fn pinned(lab: &Lab) -> (Host, Host) {
     (lab.server.through("taskset -c 0"), lab.client.through("taskset -c 1"))
@@ -19,7 +18,7 @@ pub fn pinned(lab: &Lab) -> (Host, Host) {
 /// With XDP attached, veth polls for each frame unless it is told to let them gather, as a NIC does.
 pub fn moderate_interrupts(lab: &Lab) {
     for (host, (name, value)) in
-        [&lab.server, &lab.client].into_iter().flat_map(|host| INTERRUPT_MODERATION.map(|each| (host, each)))
+        [&lab.server, &lab.client].into_iter().flat_map(|host| DEFERRAL.map(|each| (host, each)))
     {
         finish(host.command("sh -c").arg(format!("echo {value} >/sys/class/net/eth0/{name}"))).succeeded();
     }
@@ -36,6 +35,19 @@ fn stock_server(server: &Host, udpst: &str) -> Process {
 
 fn stock_test(client: &Host, udpst: &str, flags: &str) -> f64 {
     mean_mbps(&client.run(&format!("{udpst} -j -a {SECRET} -f json -t 5 {flags} {SERVER}")).json())
+}
+
+fn stock_at_its_top<'a>(
+    server: &'a Host,
+    client: &'a Host,
+    direction: &str,
+    flag: &'a str,
+) -> Option<Contender<'a>> {
+    let udpst = peer("9.0.0")?;
+    Some(contender(format!("OB-UDPST 9.0.0, {direction}"), move || {
+        let _server = stock_server(server, &udpst);
+        stock_test(client, &udpst, &format!("{flag} -I 1090"))
+    }))
 }
 
 fn iperf(server: &Host, client: &Host, reverse: &str) -> f64 {
@@ -61,15 +73,28 @@ pub fn top_rates() {
                 mean_mbps(&client.test(&format!("{SERVER} {options} --{direction} --rate 20G --duration 2")))
             })
         }));
-        contenders.extend(peer("9.0.0").map(|udpst| {
-            contender(format!("OB-UDPST 9.0.0, {direction}"), move || {
-                let _server = stock_server(server, &udpst);
-                stock_test(client, &udpst, &format!("{flag} -I 1090"))
-            })
-        }));
+        contenders.extend(stock_at_its_top(server, client, direction, flag));
         contenders.push(contender(format!("iperf3, {direction}"), move || iperf(server, client, reverse)));
     }
-    compare("Mbps delivered, one flow", 0, 9, &contenders);
+    compare("Mbps delivered, one flow", 0, 5, &contenders);
+}
+
+/// veth then hands over whole GSO messages, and nobody computes a checksum.
+pub fn with_offloads() {
+    let lab = Lab::new("cable");
+    let (server, client) = &pinned(&lab);
+    for host in [server, client] {
+        host.output("ethtool -K eth0 tx on tx-udp-segmentation on");
+    }
+    let mut contenders = Vec::new();
+    for (direction, flag) in [("down", "-d"), ("up", "-u")] {
+        contenders.push(contender(format!("udpstx, sockets, {direction}"), move || {
+            let _server = server.serve("");
+            mean_mbps(&client.test(&format!("{SERVER} --{direction} --rate 100G --duration 2")))
+        }));
+        contenders.extend(stock_at_its_top(server, client, direction, flag));
+    }
+    compare("Mbps delivered, one flow, offloads on", 0, 3, &contenders);
 }
 
 pub fn fixed_rates() {

@@ -1,4 +1,4 @@
-//! The figures of `docs/performance.md`. Arguments pick sections: rings, cable, rates, cpu, scale.
+//! The figures of `docs/performance.md`. Arguments pick sections: rings, workers, cable, offloads, rates, cpu, scale.
 
 mod bare;
 mod cable;
@@ -10,6 +10,7 @@ use std::hint::black_box;
 
 use udpstx::internals::datapath::worker::Checksums;
 use udpstx::internals::doctor::ring_cost;
+use udpstx::internals::sys::cpu;
 use udpstx::internals::sys::summing::checksum_sum;
 
 /// A name, and a way to take one sample.
@@ -87,14 +88,40 @@ fn rings() {
         }),
         contender("The checksum alone", checksum_alone),
     ];
-    compare("Nanoseconds a packet, rings in memory", 1, 101, &costs);
+    compare("Nanoseconds a packet, rings in memory", 1, 51, &costs);
+}
+
+/// Millions of packets a second that this many workers handle at once, each on a processor of its own.
+fn together(workers: usize, nanos_each: fn() -> f64) -> f64 {
+    let work = |processor| {
+        cpu::pin_thread(&[processor]).unwrap();
+        1e3 / nanos_each()
+    };
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..workers).map(|processor| scope.spawn(move || work(processor))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
+    })
+}
+
+fn workers() {
+    let send: fn() -> f64 = || ring_cost::send(8).unwrap();
+    let receive = || ring_cost::receive(8, 0, Checksums::All).unwrap();
+    let kinds = [("Send", send), ("Receive", receive)];
+    let contenders = kinds.into_iter().flat_map(|(kind, cost)| {
+        [1, 2].map(|workers| {
+            contender(format!("{kind}, {workers} of 2 workers"), move || together(workers, cost))
+        })
+    });
+    compare("Million packets a second, rings in memory", 0, 21, &contenders.collect::<Vec<_>>());
 }
 
 fn main() {
     let asked: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let sections: [(&str, fn()); 5] = [
+    let sections: [(&str, fn()); 7] = [
         ("rings", rings),
+        ("workers", workers),
         ("cable", cable::top_rates),
+        ("offloads", cable::with_offloads),
         ("rates", cable::fixed_rates),
         ("cpu", cable::cpu),
         ("scale", scale::run),

@@ -1,0 +1,137 @@
+//! The counted benchmark of `docs/performance.md`: both ends on igb in one guest, whose clock advances 1 ns
+//! for each instruction. Arguments pick sections (large, apart, flows, overload, small) and contenders.
+
+mod bare;
+mod contenders;
+#[path = "../../tests/guest/lab/mod.rs"]
+mod lab;
+mod meter;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+use contenders::{Bench, Contender, Load};
+use lab::machine::{Kernel, is_inside};
+use lab::network::{Cable, cabled};
+use meter::Run;
+
+const SECTIONS: [&str; 5] = ["large", "apart", "flows", "overload", "small"];
+const LOSS_LIMIT: f64 = 0.001;
+const LARGE: u32 = 1250;
+/// The smallest size that a test at any rate can be held to.
+const SMALL: u32 = 160;
+/// The search ends when it is this close.
+const PRECISION: f64 = 1.03;
+
+/// The run that delivers most with little loss.
+fn top(bench: &Bench<'_>, packet: u32) -> Option<Run> {
+    let mut rate = bench.contender.first_guess();
+    let mut best: Option<Run> = None;
+    let mut lossless: Option<f64> = None;
+    let mut lossy: Option<f64> = None;
+    for _ in 0..8 {
+        let run = bench.offer(Load { packets_per_second: rate, packet, flows: 1 });
+        eprintln!("{} at {rate:.0} packets a second: {run:?}", bench.contender);
+        if run.loss < LOSS_LIMIT {
+            lossless = Some(rate);
+            best = best.filter(|best| best.delivered > run.delivered).or(Some(run));
+        } else {
+            lossy = Some(rate);
+        }
+        rate = match (lossless, lossy) {
+            // The sender is the limit.
+            (Some(_), None) if run.delivered * PRECISION < rate => break,
+            (Some(low), Some(high)) if high < low * PRECISION => break,
+            (Some(low), Some(high)) => (low * high).sqrt(),
+            (Some(low), None) => low * 1.12,
+            (None, _) => rate / 1.25,
+        };
+    }
+    best
+}
+
+/// A result, as a row of the table that `main` puts together.
+fn row(section: &str, bench: &Bench<'_>, cells: &[String]) {
+    println!("@{section}| {}, {} | {} |", bench.contender, bench.direction, cells.join(" | "));
+}
+
+fn mbps(packets_per_second: f64, packet: u32) -> String {
+    format!("{:.0}", packets_per_second * f64::from(packet) * 8.0 / 1e6)
+}
+
+fn measure(bench: &Bench<'_>, sections: &[&str]) {
+    let top_of = |section: &str, packet| {
+        let run = top(bench, packet);
+        let cells = run.map(|run| [mbps(run.delivered, packet), format!("{:.0}", run.instructions)]);
+        row(section, bench, &cells.unwrap_or_else(|| ["always loses".to_owned(), String::new()]));
+        run
+    };
+    if sections.contains(&"small") && bench.contender != Contender::Stock {
+        top_of("small", SMALL);
+    }
+    let Some(top) = (sections != ["small"]).then(|| top_of("large", LARGE)).flatten() else { return };
+    let share = |share: f64, flows| Load { packets_per_second: top.delivered * share, packet: LARGE, flows };
+    if sections.contains(&"apart") {
+        let (sender, receiver) = bench.offer_apart(share(0.75, 1));
+        row("apart", bench, &[format!("{sender:.0}"), format!("{receiver:.0}")]);
+    }
+    if sections.contains(&"flows") && bench.contender.is_ours() {
+        let [one, many] = [1, 1000].map(|flows| bench.offer(share(0.5, flows)).instructions);
+        row("flows", bench, &[format!("{one:.0}"), format!("{many:.0}"), format!("{:.2}", many / one)]);
+    }
+    if sections.contains(&"overload") && bench.contender.is_ours() {
+        let arrives =
+            |times| format!("{:.0}%", 100.0 * bench.offer(share(times, 1)).delivered / top.delivered);
+        row("overload", bench, &[2.0, 10.0].map(arrives));
+    }
+}
+
+/// Those of `all` that the arguments name, or all of them.
+fn chosen<T: Copy>(arguments: &[String], all: &[T], name: impl Fn(T) -> &'static str) -> Vec<T> {
+    let named: Vec<T> =
+        all.iter().copied().filter(|&each| arguments.iter().any(|word| word == name(each))).collect();
+    if named.is_empty() { all.to_vec() } else { named }
+}
+
+fn main() {
+    let arguments: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let sections = chosen(&arguments, &SECTIONS, |name| name);
+    let directions = chosen(&arguments, &["down", "up"], |name| name);
+    let others: Vec<&str> =
+        arguments.iter().map(String::as_str).filter(|word| !directions.contains(word)).collect();
+    // A guest for each direction. Neither can disturb the other's count.
+    let run_guest = |direction: &'static str| {
+        cabled(Kernel::Newest).run(&format!("{direction} {}", others.join(" ")), || {
+            let cable = Cable::new();
+            for contender in chosen(&arguments, &Contender::ALL, Contender::key) {
+                Bench::start(&cable, contender, direction).iter().for_each(|bench| measure(bench, &sections));
+            }
+        })
+    };
+    let consoles: String = std::thread::scope(|scope| {
+        let guests: Vec<_> =
+            directions.iter().map(|&direction| scope.spawn(move || run_guest(direction))).collect();
+        guests.into_iter().map(|guest| guest.join().unwrap()).collect()
+    });
+    if is_inside() {
+        return;
+    }
+    eprint!("{consoles}");
+    for (section, heading) in [
+        ("large", "1250 bytes | Mbps | Instructions a packet"),
+        ("small", "160 bytes | Mbps | Instructions a packet"),
+        ("apart", "Instructions a packet, at 75% of the top rate | Sender | Receiver"),
+        ("flows", "Instructions a packet, at half of the top rate | 1 flow | 1,000 flows | Ratio"),
+        ("overload", "Of the top rate arrives, when offered | Twice as much | Ten times as much"),
+    ] {
+        let mut rows: Vec<&str> =
+            consoles.lines().filter_map(|line| line.strip_prefix(&format!("@{section}"))).collect();
+        rows.sort_unstable();
+        if !rows.is_empty() {
+            println!(
+                "\n| {heading} |\n|{}\n{}",
+                " --- |".repeat(heading.split('|').count()),
+                rows.join("\n")
+            );
+        }
+    }
+}
