@@ -76,10 +76,7 @@ fn ten_of_the_sweeps_paths_give_the_same_cause_and_rate_under_netem() {
 
             let simulated = sweep::score(case.seed);
             let cause = report["Diagnostics"]["Cause"].as_str().unwrap();
-            let packet = report["Context"]["MeanPacketSize"].as_f64().unwrap();
-            // The kernel's policer counts Ethernet's header, and here the random loss comes before a shaper.
-            let framing = if cause == "policer" { packet / (packet + 14.0) } else { 1.0 };
-            let expected = simulated.share * case.capacity.as_mbps() * framing;
+            let expected = simulated.share * case.capacity.as_mbps();
             let most = if cause == "queue" { 1.01 * case.capacity.as_mbps() } else { 1.02 * expected };
             let max = max_mbps(&report);
             let line = format!(
