@@ -14,6 +14,7 @@ use crate::wire::load::Signals;
 pub(super) struct Regrid {
     pub meter: Meter,
     origin: Moment,
+    trial_length: Nanos,
     /// The latest trial, and when it ended.
     latest: Option<(Trial, Moment)>,
     /// The trials before that one, since the receiver's latest sub-interval.
@@ -24,7 +25,7 @@ impl Regrid {
     pub fn new(params: &TestParams, origin: Moment, began: Moment) -> Self {
         let mut meter = Meter::new(params);
         meter.start(origin, began);
-        Self { meter, origin, latest: None, unreconciled: Tally::default() }
+        Self { meter, origin, trial_length: params.trial(), latest: None, unreconciled: Tally::default() }
     }
 
     pub fn add(&mut self, trial: &Trial, ended: Moment, signals: Signals, journal: &Journal) {
@@ -37,7 +38,10 @@ impl Regrid {
             let guess = Tally { rtt: Spread::default(), ..guess };
             self.spread(guess, gap_began, began.since(gap_began), trial.minima, signals, journal);
         }
-        self.spread(trial.tally, began, trial.elapsed, trial.minima, signals, journal);
+        // A receiver that gets nothing falls silent. Its next report spans that time, but the packets came at its end.
+        let was_starved = self.latest.is_some_and(|(before, _)| before.tally.datagrams == 0);
+        let busy = if was_starved { trial.elapsed.min(self.trial_length) } else { trial.elapsed };
+        self.spread(trial.tally, ended.before(busy), busy, trial.minima, signals, journal);
         if let Some((before, _)) = self.latest.replace((*trial, ended)) {
             self.unreconciled.merge(&before.tally);
         }
@@ -77,5 +81,29 @@ impl Regrid {
     fn count(&mut self, part: &Tally, signals: Signals) {
         self.meter.fresh.merge(part);
         self.meter.said.add(signals, part.datagrams);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::MILLI;
+
+    #[test]
+    fn what_ends_a_receivers_silence_counts_when_it_came() {
+        let params = TestParams::default();
+        let journal = Journal::new(&params, true);
+        let mut regrid = Regrid::new(&params, Moment(0), Moment(0));
+        for (ended_ms, elapsed_ms, datagrams) in [(800, 50, 0), (1060, 260, 26), (2000, 940, 0)] {
+            let tally = Tally { datagrams, bytes: 1000 * datagrams, ..Tally::default() };
+            let trial = Trial {
+                elapsed: elapsed_ms * MILLI,
+                tally,
+                minima: Minima::default(),
+                detail: Default::default(),
+            };
+            regrid.add(&trial, Moment(ended_ms * MILLI), Signals::default(), &journal);
+        }
+        assert_eq!([0, 1].map(|index| journal.sub_interval(index).unwrap().tally.datagrams), [0, 26]);
     }
 }
