@@ -76,7 +76,7 @@ impl Queue {
         cpu::sharpen_timers();
         let mut frames = 0;
         while !stop.load(Relaxed) {
-            match self.rings.receive(0, |_, _| {}) {
+            match self.rings.receive(0, |_| {}) {
                 0 => wait::nap(TICK),
                 batch => frames += batch as u64,
             }

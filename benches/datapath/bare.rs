@@ -63,7 +63,7 @@ pub fn run(lab: &Lab) -> f64 {
         ready.wait();
         let end = now() + SECONDS;
         while now() < end {
-            match socket.receive(0, |_, _| {}) {
+            match socket.receive(0, |_| {}) {
                 0 => std::thread::sleep(std::time::Duration::from_micros(100)),
                 batch => frames += batch,
             }

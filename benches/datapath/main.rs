@@ -9,7 +9,7 @@ mod support;
 use std::hint::black_box;
 
 use udpstx::internals::datapath::worker::Checksums;
-use udpstx::internals::doctor::ring_cost;
+use udpstx::internals::doctor::ring_cost::{self, Arrivals};
 use udpstx::internals::sys::cpu;
 use udpstx::internals::sys::summing::checksum_sum;
 
@@ -68,24 +68,29 @@ fn checksum_alone() -> f64 {
             frames += 1;
         }
         let began = support::now();
-        while rings.receive(usize::MAX, |frame, _| _ = black_box(checksum_sum(frame))) > 0 {}
+        while rings
+            .receive(usize::MAX, |batch| batch.for_each(|frame| _ = black_box(checksum_sum(frame.bytes))))
+            > 0
+        {}
         elapsed += support::now() - began;
     }
     1e9 * elapsed / f64::from(frames)
 }
 
 fn rings() {
+    let usual = Arrivals::default();
+    let sampled = Arrivals { checksums: Checksums::Sampled, ..usual };
+    let receive =
+        |name, arrivals| contender(format!("Receive, {name}"), move || ring_cost::receive(arrivals).unwrap());
     let costs = [
         contender("Send, 1 flow", || ring_cost::send(1).unwrap()),
         contender("Send, 1,000 flows", || ring_cost::send(1000).unwrap()),
-        contender("Receive, 1 flow", || ring_cost::receive(1, 0, Checksums::All).unwrap()),
-        contender("Receive, 1,000 flows", || ring_cost::receive(1000, 0, Checksums::All).unwrap()),
-        contender("Receive, 1 flow, payload not zeroes", || {
-            ring_cost::receive(1, 0x5A, Checksums::All).unwrap()
-        }),
-        contender("Receive, 1 flow, sampled checksums", || {
-            ring_cost::receive(1, 0, Checksums::Sampled).unwrap()
-        }),
+        receive("1 flow", usual),
+        receive("1,000 flows", Arrivals { flows: 1000, ..usual }),
+        receive("1 flow, payload not zeroes", Arrivals { filler: 0x5A, ..usual }),
+        receive("1 flow, sampled checksums", sampled),
+        receive("1 flow in bursts", Arrivals { burst: 128, ..usual }),
+        receive("1 flow in bursts, sampled checksums", Arrivals { burst: 128, ..sampled }),
         contender("The checksum alone", checksum_alone),
     ];
     compare("Nanoseconds a packet, rings in memory", 1, 51, &costs);
@@ -105,7 +110,7 @@ fn together(workers: usize, nanos_each: fn() -> f64) -> f64 {
 
 fn workers() {
     let send: fn() -> f64 = || ring_cost::send(8).unwrap();
-    let receive = || ring_cost::receive(8, 0, Checksums::All).unwrap();
+    let receive = || ring_cost::receive(Arrivals { flows: 8, ..Arrivals::default() }).unwrap();
     let kinds = [("Send", send), ("Receive", receive)];
     let contenders = kinds.into_iter().flat_map(|(kind, cost)| {
         [1, 2].map(|workers| {

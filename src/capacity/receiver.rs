@@ -15,7 +15,7 @@ use crate::session::lifecycle::{Lifecycle, QUIET_AFTER, Step};
 use crate::session::params::Terms;
 use crate::session::records::{RoundTrip, TraceRecord};
 use crate::session::sequence::{Order, SequenceWindow};
-use crate::session::tally::{Tally, in_units, narrow, whole_millis};
+use crate::session::tally::{Spread, Tally, in_units, narrow, whole_millis};
 use crate::session::timeline::Timeline;
 use crate::session::{Datagram, ECN_CE, HostNews, Now, Outlet, Session, Wake};
 use crate::units::{MICRO, MILLI, Moment, Nanos, Rate, WallClock};
@@ -180,7 +180,7 @@ impl LoadReceiver {
             matches!(order, Order::Ahead { .. }) && !datagram.coarse && self.gauge.is_new_echo(&load);
         let round_trip = if is_echo { self.sample_round_trip(&load, datagram.arrived) } else { None };
         if load.signals != Signals(0) {
-            self.note_signals(load.signals);
+            self.note_signals(load.signals, 1);
         }
         self.lifecycle.incidents.note_dscp(datagram.dscp, self.terms.params.tos >> 2);
         if self.counts_ecn {
@@ -220,10 +220,10 @@ impl LoadReceiver {
         Some(sample)
     }
 
-    fn note_signals(&mut self, signals: Signals) {
+    fn note_signals(&mut self, signals: Signals, datagrams: u64) {
         self.lifecycle.incidents.peer_went_quiet |= signals.has(Signals::RX_STOPPED);
         if self.terms.extensions {
-            self.meter.said.add(signals, 1);
+            self.meter.said.add(signals, datagrams);
             self.sender_port_full |= signals.has(Signals::PORT_FULL);
         }
     }
@@ -377,6 +377,35 @@ impl Session for LoadReceiver {
             return Ok(Wake::AsPlanned);
         }
         self.receive_any(datagram)
+    }
+
+    fn receive_followers(&mut self, first: &Datagram<'_>, arrivals: &[Moment]) -> bool {
+        let (Some(load), [earliest, .., latest]) = (Load::decode_unchecksummed(first.payload), arrivals)
+        else {
+            return false;
+        };
+        let is_plain = self.measures_only && self.tmax == Nanos::MAX && !first.coarse;
+        if !is_plain
+            || load.action != action::TEST
+            || !arrivals.is_sorted()
+            || self.meter.has_ended(*latest)
+            || self.gauge.is_new_echo(&load)
+            || !self.window.accept_after(load.sequence, arrivals.len() as u32)
+        {
+            return false;
+        }
+        // They were sent at once, so their delays differ as their arrivals do.
+        let least = self.gauge.one_way(load.sent.time(), self.clock.at(*earliest), true);
+        let most = self.gauge.one_way(load.sent.time(), self.clock.at(*latest), true);
+        let count = arrivals.len() as u64;
+        let lags: Nanos = arrivals.iter().map(|arrived| arrived.0 - earliest.0).sum();
+        let fresh = &mut self.meter.fresh;
+        fresh.delay.merge(&Spread::new(least..=most, count * least + lags, count));
+        fresh.datagrams += count;
+        fresh.bytes += count * u64::from(first.len);
+        self.last_arrival = *latest;
+        self.note_signals(load.signals, count);
+        true
     }
 
     fn poll(&mut self, now: Now, outlet: &mut dyn Outlet) -> Option<Moment> {

@@ -5,12 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
 
-use super::ring_cost::{self, PACKET};
+use super::ring_cost::{self, Arrivals, PACKET};
 use super::{Check, Group};
 use crate::client::{Client, Unwatched};
 use crate::config::ServerConfig;
 use crate::control::handshake::Proposal;
-use crate::datapath::worker::Checksums;
 use crate::datapath::{Capabilities, Mode, Settings};
 use crate::result::{Host, Order};
 use crate::server::Server;
@@ -63,7 +62,7 @@ pub fn calibrate() -> Result<Group> {
     let sockets = format!("{:.1} Gbps for one flow on loopback", loopback_rate()?.as_mbps() / 1e3);
     let checks = vec![
         Check::ok("XDP send", per_worker(ring_cost::send(1)?)),
-        Check::ok("XDP receive", per_worker(ring_cost::receive(1, 0, Checksums::All)?)),
+        Check::ok("XDP receive", per_worker(ring_cost::receive(Arrivals::default())?)),
         Check::ok("sockets", sockets),
     ];
     Ok(Group { subject: format!("Calibration, with {PACKET}-byte packets"), checks })

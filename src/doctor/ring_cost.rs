@@ -119,9 +119,24 @@ pub fn send(flows: usize) -> Result<f64> {
     Ok(ratio(elapsed, packets))
 }
 
-/// Nanoseconds for each packet that is parsed, has its checksums verified, and is measured. Every byte after a
-/// Load header is `filler`: zero, as senders have it by default, or else as costly as a random payload.
-pub fn receive(flows: usize, filler: u8, checksums: Checksums) -> Result<f64> {
+#[derive(Clone, Copy, Debug)]
+pub struct Arrivals {
+    pub flows: usize,
+    /// Every byte after a Load header: zero, as senders have it by default, or else as costly as a random payload.
+    pub filler: u8,
+    /// So many packets in a row have one send time, as from a udpstx on XDP.
+    pub burst: u64,
+    pub checksums: Checksums,
+}
+
+impl Default for Arrivals {
+    fn default() -> Self {
+        Self { flows: 1, filler: 0, burst: 1, checksums: Checksums::All }
+    }
+}
+
+/// Nanoseconds for each packet that is parsed, has its checksums verified, and is measured.
+pub fn receive(Arrivals { flows, filler, burst, checksums }: Arrivals) -> Result<f64> {
     let mut rig = Rig::new(flows, checksums, |terms| {
         let control = RateControl::new(START, &terms);
         let journal = Journal::new(&terms.params, false);
@@ -144,7 +159,7 @@ pub fn receive(flows: usize, filler: u8, checksums: Checksums) -> Result<f64> {
             let load = Load {
                 sequence: number + 1,
                 payload_len,
-                sent: Stamp::new(WallClock::default().at(arrived)),
+                sent: Stamp::new(WallClock::default().at(arrived.before(offered % burst * PACKET_TIME))),
                 ..Load::default()
             };
             if before == 0 {

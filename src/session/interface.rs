@@ -72,6 +72,12 @@ pub enum HostNews {
 pub trait Session: Send {
     fn receive(&mut self, datagram: &Datagram<'_>) -> Result<Wake, Reject>;
 
+    /// Offers Load PDUs that are as `first`, which was just received, but for the next sequence numbers. They came
+    /// at `arrivals`. A session takes all, or says that it wants them one by one.
+    fn receive_followers(&mut self, _first: &Datagram<'_>, _arrivals: &[Moment]) -> bool {
+        false
+    }
+
     /// Sends what is due. Gives the next deadline, or `None` when the session is over.
     fn poll(&mut self, now: Now, outlet: &mut dyn Outlet) -> Option<Moment>;
 

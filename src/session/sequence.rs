@@ -65,6 +65,16 @@ impl SequenceWindow {
         true
     }
 
+    /// Accepts the `count` numbers after `sequence`, but only if that is the highest so far.
+    pub fn accept_after(&mut self, sequence: u32, count: u32) -> bool {
+        let Some(span) = self.span.filter(|_| sequence == self.highest) else { return false };
+        if span < self.marked_until {
+            (1..count).for_each(|step| self.advance(sequence.wrapping_add(step), span + u64::from(step)));
+        }
+        self.advance(sequence.wrapping_add(count), span + u64::from(count));
+        true
+    }
+
     #[inline]
     pub fn accept(&mut self, sequence: u32) -> Order {
         let Some(span) = self.span else {

@@ -1,5 +1,7 @@
 //! What a receiver counts over some stretch of time, and its coarser form on the wire.
 
+use std::ops::RangeInclusive;
+
 use crate::units::{MILLI, Nanos, ratio};
 use crate::wire::status::{DelayVariation, SequenceErrors};
 
@@ -19,6 +21,10 @@ impl Default for Spread {
 }
 
 impl Spread {
+    pub fn new(range: RangeInclusive<Nanos>, sum: Nanos, count: u64) -> Self {
+        Self { min: *range.start(), max: *range.end(), sum, count }
+    }
+
     #[inline]
     pub fn add(&mut self, delay: Nanos) {
         self.merge(&Self { min: delay, max: delay, sum: delay, count: 1 });

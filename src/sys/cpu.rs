@@ -40,8 +40,8 @@ pub fn sharpen_timers() {
 
 /// Starts to load this many cache lines, from `value`'s address on.
 #[inline(always)]
-pub fn prefetch_lines<T: ?Sized>(value: &T, lines: usize) {
-    for _address in (0..lines).map(|line| std::ptr::from_ref(value).cast::<i8>().wrapping_add(64 * line)) {
+pub fn prefetch_lines<T: ?Sized>(value: *const T, lines: usize) {
+    for _address in (0..lines).map(|line| value.cast::<i8>().wrapping_add(64 * line)) {
         #[cfg(target_arch = "x86_64")]
         // SAFETY: a prefetch cannot fault at any address, and every x86-64 processor has the instruction.
         unsafe {
@@ -52,10 +52,12 @@ pub fn prefetch_lines<T: ?Sized>(value: &T, lines: usize) {
 
 /// Starts to load up to a full Ethernet frame. The processor's own prefetcher follows anything longer.
 #[inline(always)]
-pub fn prefetch(bytes: &[u8]) {
+pub fn prefetch(start: *const u8, len: usize) {
     // In fixed steps, which need no loop.
     for (first, lines) in [(0, 4), (4, 8), (12, 9), (21, 4)] {
-        let Some(start) = bytes.get(64 * first) else { return };
-        prefetch_lines(start, lines);
+        if len <= 64 * first {
+            return;
+        }
+        prefetch_lines(start.wrapping_add(64 * first), lines);
     }
 }

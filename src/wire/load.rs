@@ -110,14 +110,20 @@ impl Load {
         })
     }
 
-    /// Takes only a PDU of a running test with no signal and no header checksum. Without its response delay,
-    /// which is left out, every dialect reads that alike.
+    /// Takes only a PDU without a header checksum. Without its response delay, which is left out, every dialect
+    /// reads that alike.
+    #[inline(always)]
+    pub fn decode_unchecksummed(payload: &[u8]) -> Option<Self> {
+        let header: &[u8; HEADER_LEN] = payload.first_chunk()?;
+        (header[CHECKSUM_AT..] == [0, 0]).then(|| Self::decode(Dialect::V8, header).ok())?
+    }
+
+    /// The same for a PDU of a running test with no signal.
     #[inline(always)]
     pub fn decode_plain(payload: &[u8]) -> Option<Self> {
         let header: &[u8; HEADER_LEN] = payload.first_chunk()?;
-        let is_plain =
-            header[..SEQUENCE_AT] == ((ID as u32) << 16).to_be_bytes() && header[CHECKSUM_AT..] == [0, 0];
-        is_plain.then(|| Self::decode(Dialect::V8, header).ok())?
+        (header[..SEQUENCE_AT] == ((ID as u32) << 16).to_be_bytes())
+            .then(|| Self::decode_unchecksummed(header))?
     }
 
     #[inline]
@@ -133,6 +139,12 @@ impl Load {
             self.sent.0 << 32 | u64::from(self.response_delay) << 16,
         ]
     }
+}
+
+/// Turns a header into that of the next PDU of its burst.
+pub fn step_sequence(header: &mut [u8; HEADER_LEN]) {
+    let sequence = &mut header.as_chunks_mut::<4>().0[SEQUENCE_AT / 4];
+    *sequence = u32::from_be_bytes(*sequence).wrapping_add(1).to_be_bytes();
 }
 
 /// The length of each Load PDU in a datagram that a virtual device merged from several.

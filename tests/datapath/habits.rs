@@ -166,7 +166,7 @@ fn no_receive_ring_can_overflow_and_a_full_backlog_leaves_the_nic_its_frames() {
             delivered += 1;
         }
         assert!(delivered >= backlog + NIC_RINGS.receive);
-        while rings.receive(0, |_, _| delivered -= 1) > 0 {}
+        while rings.receive(0, |batch| batch.for_each(|_| delivered -= 1)) > 0 {}
         assert_eq!(delivered, 0);
     }
 }

@@ -2,6 +2,7 @@
 //! devices cannot: drivers' habits, NIC clocks and bonds.
 
 mod allocation;
+mod bursts;
 mod clocks;
 mod devices;
 mod habits;

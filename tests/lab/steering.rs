@@ -9,6 +9,7 @@ use udpstx::internals::sys::clock;
 use udpstx::internals::sys::flow_map::FlowMap;
 use udpstx::internals::sys::steering::{AttachMode, Prefix, SharedMaps, Steering, Variant};
 use udpstx::internals::sys::summing::checksum_sum;
+use udpstx::internals::sys::xsk::Frame;
 use udpstx::internals::sys::xsk::socket::{Binding, Xsk};
 use udpstx::internals::sys::xsk::{Abilities, Rings};
 use udpstx::internals::wire::frame::{self, HEAD_LEN, IpFlow, LinkHeader, Template};
@@ -113,7 +114,7 @@ fn a_full_backlog_drops_and_counts_and_a_queue_without_a_socket_passes() {
     let verdicts: Vec<u32> = (0..BACKLOG + 5).map(|_| steering.test_run(&sent).unwrap().0).collect();
     assert_eq!(verdicts, [vec![STEERED; BACKLOG as usize], vec![DROPPED; 5]].concat());
 
-    rings.receive(0, |_, _| {});
+    rings.receive(0, |_| {});
     assert_eq!(split(&steering.test_run(&sent).unwrap().1).0.number, BACKLOG + 5);
     steering.remove_socket(0);
     assert_eq!(steering.test_run(&sent).unwrap(), (PASSED, sent));
@@ -150,7 +151,8 @@ fn the_stamping_program_runs_on_a_device_and_falls_back_to_the_kernels_clock() {
         let before = clock::now().0;
         sender.send_to(b"hello", receiver).unwrap();
         wait_until("the frame", || {
-            1 == socket.receive(0, |bytes, _| {
+            1 == socket.receive(0, |batch| {
+                let Some(Frame { bytes, .. }) = batch.peek() else { return };
                 let (prefix, rest) = split(bytes);
                 assert!(!prefix.hardware && (before..=clock::now().0).contains(&prefix.stamp), "{prefix:?}");
                 assert_eq!(frame::parse(rest, checksum_sum).unwrap().payload, b"hello");

@@ -27,6 +27,9 @@ const SEND_BUDGET: u64 = 128;
 const POLL_BUDGET: usize = 512;
 /// From this many packets in a turn, a stream is arriving or leaving.
 const STREAM: usize = 4;
+/// A receiver naps until its smallest ring is about this much full, but for no longer than this.
+const RING_SHARE: u64 = 8;
+const LONGEST_NAP: Nanos = 3 * TICK;
 /// Beyond this many flows, their state no longer fits a processor's nearer caches.
 const CROWD: usize = 256;
 /// How soon a worker with nothing due looks again at frames in flight, and at a link that is down.
@@ -62,6 +65,7 @@ pub struct Worker<K> {
     /// By port.
     nic_times: [Option<NicTime>; PORTS],
     settled: Moment,
+    last_turn: Moment,
     napping: bool,
     next_quiet_sockets: Moment,
     next_socket_stamp: Moment,
@@ -102,6 +106,7 @@ impl<K: Kernel> Worker<K> {
             checksums,
             nic_times: [None; PORTS],
             settled: now,
+            last_turn: now,
             napping: false,
             next_quiet_sockets: now,
             next_socket_stamp: now,
@@ -179,6 +184,7 @@ impl<K: Kernel> Worker<K> {
     /// `mailbox` is this worker's.
     pub fn turn(&mut self, now: Moment, mailbox: &Mailbox) -> Pause {
         self.obey(now, mailbox);
+        let since_last_turn = now.since(std::mem::replace(&mut self.last_turn, now));
         let mut intake = self.read_frames(now, mailbox);
         if self.table.socket_flows > 0 || now >= self.next_quiet_sockets {
             self.next_quiet_sockets = now + QUIET_SOCKETS;
@@ -204,13 +210,22 @@ impl<K: Kernel> Worker<K> {
             || (self.table.wheel.ready().next().is_some() && !(sent.blocked && retry.is_some()))
         {
             Pause::None
-        } else if self.napping
-            || ((sent.blocked || sent.packets >= STREAM as u64) && deadline.is_some_and(|at| at <= next_tick))
+        } else if self.napping {
+            Pause::Nap(deadline.unwrap_or(Moment::NEVER).min(now + self.nap(intake.packets, since_last_turn)))
+        } else if (sent.blocked || sent.packets >= STREAM as u64)
+            && deadline.is_some_and(|at| at <= next_tick)
         {
             Pause::Nap(deadline.unwrap_or(Moment::NEVER).min(next_tick))
         } else {
             Pause::Sleep(deadline)
         }
+    }
+
+    /// How long packets may gather, if they keep coming at this pace. A socket's buffer may be small.
+    fn nap(&self, packets: usize, span: Nanos) -> Nanos {
+        let smallest = self.queues.iter().map(|queue| queue.rings.backlog()).min();
+        let room = smallest.filter(|_| self.table.socket_flows == 0).map_or(0, u64::from) / RING_SHARE;
+        (span.min(LONGEST_NAP) * room / packets as u64).clamp(TICK, LONGEST_NAP)
     }
 
     fn obey(&mut self, now: Moment, mailbox: &Mailbox) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::counters::WorkerCounters;
 use super::exchange::{Arrival, Exchange, Forwarded, SLOTS};
 use super::flow::Flow;
+use super::inlet::Inlet;
 use super::token::Token;
 use super::wheel::Wheel;
 use crate::session::{Datagram, ECN_CE};
@@ -15,6 +16,21 @@ use crate::wire::fields::MAX_PDU_LEN;
 
 /// The cache lines at the start of a session, which hold what a packet touches.
 const SESSION_LINES: usize = 4;
+
+impl Arrival {
+    #[inline(always)]
+    fn datagram<'a>(&self, payload: &'a [u8], inlet: &Inlet) -> Datagram<'a> {
+        Datagram {
+            payload,
+            len: self.len,
+            arrived: self.arrived,
+            coarse: inlet.is_coarse(self.source),
+            ecn: self.tos & ECN_CE,
+            dscp: Some(self.tos >> 2),
+            dropped_before: 0,
+        }
+    }
+}
 
 pub struct FlowTable {
     pub flows: Box<[Option<Box<Flow>>; SLOTS]>,
@@ -114,19 +130,27 @@ impl FlowTable {
             counters.receive_drops.add(dropped_before.into());
         }
         let Some(payload) = payload else { return true };
-        let datagram = Datagram {
-            payload,
-            len: arrival.len,
-            arrived: arrival.arrived,
-            coarse: flow.inlet.is_coarse(arrival.source),
-            ecn: arrival.tos & ECN_CE,
-            dscp: Some(arrival.tos >> 2),
-            dropped_before,
-        };
+        let datagram = Datagram { dropped_before, ..arrival.datagram(payload, &flow.inlet) };
         if flow.inlet.deliver(&datagram, arrival.source, counters) {
             self.wheel.make_ready(arrival.token.slot());
         }
         true
+    }
+
+    /// Gives a flow that is here the rest of a burst, whose first packet it has just been given.
+    pub fn deliver_followers(
+        &mut self,
+        first: Arrival,
+        payload: &[u8],
+        arrivals: &[Moment],
+        counters: &WorkerCounters,
+    ) {
+        let Some(flow) = self.flow(first.token) else { return };
+        flow.inlet.steered.gap_to(first.number.wrapping_add(arrivals.len() as u32), 1);
+        let datagram = first.datagram(payload, &flow.inlet);
+        if flow.inlet.deliver_followers(&datagram, arrivals, first.source, counters) {
+            self.wheel.make_ready(first.token.slot());
+        }
     }
 
     /// Adopts the flow, or forwards the packet.

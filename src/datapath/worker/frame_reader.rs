@@ -11,9 +11,9 @@ use super::queue::{LARGEST_PACKET, Queue};
 use super::token::Token;
 use crate::sys::steering::Prefix;
 use crate::sys::summing::{HEADERS_LEN, Summer, checksum_sum};
-use crate::sys::xsk::Kernel;
+use crate::sys::xsk::{Batch, Frame, Kernel, RECEIVE_BATCH};
 use crate::units::Moment;
-use crate::wire::frame::{self, HEAD_LEN, UdpFrame};
+use crate::wire::frame::{self, HEAD_LEN, Leader};
 use crate::wire::{Reject, checksum, load};
 
 /// With sampled checksums, one payload in this many is read.
@@ -48,21 +48,40 @@ impl<K: Kernel> Queue<K> {
                 self.rings.receive(
                     if SAMPLED { HEAD_LEN } else { usize::MAX },
                     #[inline(always)]
-                    |frame, continued| {
-                        if continued || !partial.is_empty() {
-                            reader.gather(partial, frame, continued);
-                        } else if !(SAMPLED && reader.skim(frame)) {
-                            reader.unpack(
-                                frame,
-                                #[inline(always)]
-                                |bytes| summer.sum(bytes),
-                            );
-                        }
-                    },
+                    |batch| reader.read(batch, partial, Checker::<SAMPLED>(summer)),
                 )
             },
         )
     }
+}
+
+/// Sums a datagram for its checksum.
+#[derive(Clone, Copy)]
+struct Checker<const SAMPLED: bool>(Summer);
+
+impl<const SAMPLED: bool> Checker<SAMPLED> {
+    #[inline(always)]
+    fn skims(self, number: u32) -> bool {
+        SAMPLED && !number.is_multiple_of(SAMPLE_EVERY)
+    }
+
+    /// With `skim`, as if the filler were zeroes.
+    #[inline(always)]
+    fn sum(self, datagram: &[u8], skim: bool) -> u64 {
+        match datagram.first_chunk::<HEADERS_LEN>() {
+            Some(headers) if skim => checksum::sum_header(headers),
+            _ => self.0.sum(datagram),
+        }
+    }
+}
+
+/// The stamp and the frame, if XDP steered `next` whole, and `distance` after `first` in the same flow.
+#[inline(always)]
+fn follows<'a>(next: Frame<'a>, first: &Prefix, distance: u32) -> Option<(u64, &'a [u8])> {
+    let (prefix, frame) = next.bytes.split_first_chunk()?;
+    let Prefix { stamp, hardware, token, number } = Prefix::read(prefix);
+    let is_next = token == first.token && number == first.number.wrapping_add(distance);
+    (is_next && hardware == first.hardware && !next.continued).then_some((stamp, frame))
 }
 
 pub struct FrameReader<'a> {
@@ -74,14 +93,98 @@ pub struct FrameReader<'a> {
 }
 
 impl FrameReader<'_> {
+    #[inline(always)]
+    fn read<const SAMPLED: bool>(
+        &mut self,
+        mut batch: Batch<'_>,
+        partial: &mut Vec<u8>,
+        checker: Checker<SAMPLED>,
+    ) {
+        while let Some(Frame { bytes, continued }) = batch.next() {
+            if continued || !partial.is_empty() {
+                self.gather(partial, bytes, continued);
+                continue;
+            }
+            let Some((prefix, frame)) = bytes.split_first_chunk() else {
+                cold_path();
+                self.counters.reject(Reject::Malformed);
+                continue;
+            };
+            let Prefix { token, number, .. } = Prefix::read(prefix);
+            self.table.prefetch_session(Token(token));
+            let skim = checker.skims(number);
+            match frame::parse(
+                frame,
+                #[inline(always)]
+                |datagram| checker.sum(datagram, skim),
+            ) {
+                Ok(udp) if !udp.unfinished_checksum => {
+                    let arrival = self.arrival(prefix, udp.payload.len(), udp.tos);
+                    if !self.table.deliver(arrival, Some(udp.payload), self.counters) {
+                        self.pass_on(prefix, udp.payload, udp.tos);
+                    } else if arrival.source != StampSource::User
+                        && batch.peek().is_some_and(|next| follows(next, &Prefix::read(prefix), 1).is_some())
+                        && let Some(leader) = Leader::new(frame, &udp)
+                    {
+                        let mut arrivals = [Moment(0); RECEIVE_BATCH];
+                        let count = self.take_followers(&mut batch, prefix, &leader, checker, &mut arrivals);
+                        self.table.deliver_followers(arrival, udp.payload, &arrivals[..count], self.counters);
+                    }
+                }
+                _ => self.read_unusual(prefix, frame),
+            }
+        }
+    }
+
+    /// Takes the rest of `leader`'s burst from the batch, and notes when each frame came. Gives their number.
+    #[inline(always)]
+    fn take_followers<const SAMPLED: bool>(
+        &mut self,
+        batch: &mut Batch<'_>,
+        first: &[u8; Prefix::LEN],
+        leader: &Leader,
+        checker: Checker<SAMPLED>,
+        arrivals: &mut [Moment; RECEIVE_BATCH],
+    ) -> usize {
+        let first = Prefix::read(first);
+        let mut count = 0;
+        for (arrived, distance) in arrivals.iter_mut().zip(1..) {
+            let Some((stamp, frame)) = batch.peek().and_then(|next| follows(next, &first, distance)) else {
+                break;
+            };
+            let skim = checker.skims(first.number.wrapping_add(distance));
+            if !leader.is_followed_by(
+                frame,
+                distance,
+                #[inline(always)]
+                |datagram| checker.sum(datagram, skim),
+            ) {
+                break;
+            }
+            *arrived = Moment(stamp);
+            if first.hardware {
+                let (at, StampSource::Hardware) = self.map_stamp(stamp) else { break };
+                *arrived = at;
+            }
+            batch.advance();
+            count += 1;
+        }
+        self.last_arrival = arrivals[..count].last().copied().unwrap_or(self.last_arrival);
+        count
+    }
+
     #[cold]
     #[inline(never)]
     fn gather(&mut self, partial: &mut Vec<u8>, frame: &[u8], continued: bool) {
         partial.extend_from_slice(&frame[..frame.len().min(LARGEST_PACKET - partial.len())]);
-        if !continued {
-            self.unpack(partial, checksum_sum);
-            partial.clear();
+        if continued {
+            return;
         }
+        match partial.split_first_chunk() {
+            Some((prefix, frame)) => self.read_unusual(prefix, frame),
+            None => self.counters.reject(Reject::Malformed),
+        }
+        partial.clear();
     }
 
     #[inline(always)]
@@ -99,43 +202,13 @@ impl FrameReader<'_> {
         mapped.map_or((self.now, StampSource::User), |at| (at, StampSource::Hardware))
     }
 
-    #[inline(always)]
-    fn accept(&mut self, prefix: &[u8; Prefix::LEN], payload: &[u8], tos: u8) {
-        let arrival = self.arrival(prefix, payload.len(), tos);
-        if !self.table.deliver(arrival, Some(payload), self.counters) {
-            self.pass_on(prefix, payload, tos);
-        }
-    }
-
-    /// Accepts a packet by its headers alone if it may, and says whether it did.
-    #[inline(always)]
-    fn skim(&mut self, packet: &[u8]) -> bool {
-        let Some((prefix, frame)) = packet.split_first_chunk() else { return false };
-        if Prefix::read(prefix).number.is_multiple_of(SAMPLE_EVERY) {
-            return false;
-        }
-        let sum_headers = |datagram: &[u8]| match datagram.first_chunk::<HEADERS_LEN>() {
-            Some(headers) => checksum::sum_header(headers),
-            None => checksum::sum(datagram),
-        };
-        let Ok(UdpFrame { payload, tos, unfinished_checksum: false }) = frame::parse(frame, sum_headers)
-        else {
-            return false;
-        };
-        self.accept(prefix, payload, tos);
-        true
-    }
-
-    #[inline(always)]
-    fn unpack(&mut self, packet: &[u8], sum: impl Fn(&[u8]) -> u64) {
-        let Some((prefix, frame)) = packet.split_first_chunk() else {
-            cold_path();
-            return self.counters.reject(Reject::Malformed);
-        };
-        self.table.prefetch_session(Token(Prefix::read(prefix).token));
-        match frame::parse(frame, sum) {
-            Ok(UdpFrame { payload, tos, unfinished_checksum: false }) => self.accept(prefix, payload, tos),
-            Ok(UdpFrame { payload, tos, .. }) => self.split(prefix, payload, tos),
+    /// For a frame that is spoilt, unfinished or in pieces, or whose filler is not the zeroes that a skim took it for.
+    #[cold]
+    #[inline(never)]
+    fn read_unusual(&mut self, prefix: &[u8; Prefix::LEN], frame: &[u8]) {
+        match frame::parse(frame, checksum_sum) {
+            Ok(udp) if udp.unfinished_checksum => self.split(prefix, udp.payload, udp.tos),
+            Ok(udp) => self.pass_on(prefix, udp.payload, udp.tos),
             Err(reject) => self.refuse(prefix, reject),
         }
     }

@@ -3,6 +3,8 @@
 use super::StampSource;
 use super::counters::WorkerCounters;
 use crate::session::{Datagram, Session, Wake};
+use crate::units::Moment;
+use crate::wire::load;
 
 /// Follows a count that the kernel keeps.
 #[derive(Clone, Copy, Debug, Default)]
@@ -78,5 +80,30 @@ impl Inlet {
         }
         std::hint::cold_path();
         outcome.inspect_err(|&reject| counters.reject(reject)).is_ok()
+    }
+
+    /// The same for Load PDUs that are as `first` but for the next sequence numbers, and came at `arrivals`.
+    pub fn deliver_followers(
+        &mut self,
+        first: &Datagram<'_>,
+        arrivals: &[Moment],
+        source: StampSource,
+        counters: &WorkerCounters,
+    ) -> bool {
+        if self.session.receive_followers(first, arrivals) {
+            let count = arrivals.len() as u64;
+            self.stamps[source as usize] += count;
+            counters.received_packets.add(count);
+            counters.received_bytes.add(count * u64::from(first.len));
+            return false;
+        }
+        let Some(mut header) = first.payload.first_chunk().copied() else { return false };
+        let mut wake = false;
+        for &arrived in arrivals {
+            load::step_sequence(&mut header);
+            let coarse = self.is_coarse(source);
+            wake |= self.deliver(&Datagram { payload: &header, arrived, coarse, ..*first }, source, counters);
+        }
+        wake
     }
 }

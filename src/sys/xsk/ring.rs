@@ -111,6 +111,18 @@ impl<T: Copy> Ring<T> {
         // SAFETY: the mask keeps it within the ring.
         unsafe { self.entries.add((position & self.mask) as usize).write(entry) }
     }
+
+    /// The same for consecutive positions.
+    #[inline]
+    pub fn write_all(&mut self, mut position: u32, entries: impl Iterator<Item = T>) {
+        let start = self.entries;
+        let mask = self.mask;
+        for entry in entries {
+            // SAFETY: as above.
+            unsafe { start.add((position & mask) as usize).write(entry) }
+            position = position.wrapping_add(1);
+        }
+    }
 }
 
 /// A queue's rings, and the pool whose frames they pass around.

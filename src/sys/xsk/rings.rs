@@ -5,11 +5,11 @@
 
 use std::os::fd::RawFd;
 
+use super::batch::Batch;
 use super::layout::{HEADROOM, Layout};
 use super::ring::{Descriptor, RingSet};
 use super::send_limit::SendLimit;
 use super::send_stamps::{Sample, Samples, SendClock, SendStamp};
-use crate::sys::cpu;
 use crate::units::{MILLI, Moment, Nanos};
 
 /// The most frames that one `receive` hands over.
@@ -112,7 +112,7 @@ pub struct Rings<K> {
 
 /// Gives the driver every frame for receiving. Do it before the bind, when it first looks for them.
 pub(super) fn fill(set: &mut RingSet, layout: &Layout) {
-    layout.receive_addresses().zip(0..).for_each(|(address, position)| set.fill.write(position, address));
+    set.fill.write_all(0, layout.receive_addresses());
     set.fill.set_produced(layout.receive_frames());
 }
 
@@ -166,31 +166,22 @@ impl<K: Kernel> Rings<K> {
         self.kernel.allow(|| self.layout.backlog.saturating_sub(waiting()));
     }
 
-    /// Shows a batch of waiting frames, each with whether the next continues the same packet, and gives their
-    /// number. The first `read_len` bytes of the next frames are already on their way into the cache.
+    /// The most frames that may wait.
+    pub fn backlog(&self) -> u32 {
+        self.layout.backlog
+    }
+
+    /// Lends a batch of the waiting frames, and gives their number. `read` will look at `read_len` bytes of each.
     #[inline(always)]
-    pub fn receive(&mut self, read_len: usize, mut visit: impl FnMut(&[u8], bool)) -> usize {
-        const AHEAD: usize = 3;
+    pub fn receive(&mut self, read_len: usize, read: impl FnOnce(Batch<'_>)) -> usize {
         if self.abilities.busy_poll || self.set.fill.needs_wakeup() {
             let _ = self.kernel.wake_receiver();
         }
-        let batch = self.set.rx.entries(self.received, self.waiting().min(RECEIVE_BATCH as u32));
-        let pool = &*self.set.pool;
-        let bytes = |frame: &Descriptor| {
-            let len = frame.len as usize;
-            // SAFETY: the kernel gave us this frame, and gets it back only below.
-            unsafe { std::slice::from_raw_parts(pool.at::<u8>(frame.address as usize, len), len) }
-        };
-        let prefetch = |frame: &Descriptor| cpu::prefetch(&bytes(frame)[..read_len.min(frame.len as usize)]);
-        batch.iter().take(AHEAD).for_each(prefetch);
-        for (index, frame) in batch.iter().enumerate() {
-            batch.get(index + AHEAD).into_iter().for_each(prefetch);
-            visit(bytes(frame), frame.is_continued());
-        }
-        for (frame, step) in batch.iter().zip(0..) {
-            self.set.fill.write(self.filled.wrapping_add(step), frame.address);
-        }
-        let count = batch.len();
+        let frames = self.set.rx.entries(self.received, self.waiting().min(RECEIVE_BATCH as u32));
+        // SAFETY: they come from the receive ring, and go back only below.
+        read(unsafe { Batch::new(&self.set.pool, frames, read_len) });
+        self.set.fill.write_all(self.filled, frames.iter().map(|frame| frame.address));
+        let count = frames.len();
         if count > 0 {
             self.received = self.received.wrapping_add(count as u32);
             self.filled = self.filled.wrapping_add(count as u32);

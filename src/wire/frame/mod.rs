@@ -1,10 +1,12 @@
 //! Ethernet, IP and UDP around a PDU, for the data path that bypasses the kernel's stack.
 
+mod leader;
 mod parser;
 mod template;
 
 use std::net::IpAddr;
 
+pub use self::leader::Leader;
 pub use self::parser::{UdpFrame, parse};
 pub use self::template::{HEAD_LEN, IpFlow, LinkHeader, Template};
 

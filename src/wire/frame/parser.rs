@@ -12,6 +12,7 @@ pub struct UdpFrame<'a> {
     pub tos: u8,
     /// The checksum held only the pseudo-header's sum: a sender on this host left the rest to a NIC.
     pub unfinished_checksum: bool,
+    pub(super) pseudo_sum: u64,
 }
 
 /// Finds the UDP payload of a frame and verifies its checksums. `sum` is `checksum::sum` or a faster equal.
@@ -44,7 +45,7 @@ pub fn parse(frame: &[u8], sum: impl Fn(&[u8]) -> u64) -> Result<UdpFrame<'_>, R
     if !sound && claimed != checksum::fold(pseudo_sum) {
         return Err(Reject::Checksum);
     }
-    Ok(UdpFrame { payload, tos: ip.tos, unfinished_checksum: !sound })
+    Ok(UdpFrame { payload, tos: ip.tos, unfinished_checksum: !sound, pseudo_sum })
 }
 
 struct IpPacket<'a> {
