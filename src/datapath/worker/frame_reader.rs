@@ -142,7 +142,7 @@ impl FrameReader<'_> {
         &mut self,
         batch: &mut Batch<'_>,
         first: &[u8; Prefix::LEN],
-        leader: &Leader,
+        leader: &Leader<'_>,
         checker: Checker<SAMPLED>,
         arrivals: &mut [Moment; RECEIVE_BATCH],
     ) -> usize {

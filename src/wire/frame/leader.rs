@@ -1,74 +1,40 @@
 //! Recognizes the rest of a burst by its first frame, which is far cheaper than parsing each.
 
-use super::UDP_LEN;
 use super::parser::UdpFrame;
+use super::{ETHERNET_LEN, IPV4_LEN, IPV6_LEN, UDP_LEN, VLAN_LEN};
 use crate::wire::checksum;
 use crate::wire::dialect::Dialect;
 use crate::wire::load::{HEADER_LEN, Load, SEQUENCE_AT};
 
+const EARLIEST_PAYLOAD: usize = ETHERNET_LEN + IPV4_LEN + UDP_LEN;
+const LATEST_PAYLOAD: usize = ETHERNET_LEN + VLAN_LEN + IPV6_LEN + UDP_LEN;
 /// Two blocks, which may overlap, cover the headers before the UDP checksum.
 const BLOCK: usize = 32;
 const CHECKSUM_LEN: usize = 2;
-const SEQUENCE_LEN: usize = 4;
+const AFTER_SEQUENCE: usize = SEQUENCE_AT + size_of::<u32>();
 
-/// What the frames of a burst have in common.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Shared {
-    first_headers: [u8; BLOCK],
-    last_headers: [u8; BLOCK],
-    before_sequence: [u8; SEQUENCE_AT],
-    after_sequence: [u8; HEADER_LEN - SEQUENCE_AT - SEQUENCE_LEN],
-}
-
-struct Parts {
-    shared: Shared,
-    has_checksum: bool,
-    sequence: u32,
-}
-
-impl Parts {
-    #[inline(always)]
-    fn of(frame: &[u8], udp_at: usize) -> Option<Self> {
-        let around: &[u8; BLOCK + CHECKSUM_LEN + HEADER_LEN] =
-            frame.get((udp_at + UDP_LEN).checked_sub(BLOCK + CHECKSUM_LEN)?..)?.first_chunk()?;
-        let (last_headers, rest) = around.split_first_chunk()?;
-        let (checksum, rest) = rest.split_first_chunk::<CHECKSUM_LEN>()?;
-        let (before_sequence, rest) = rest.split_first_chunk()?;
-        let (sequence, after_sequence) = rest.split_first_chunk()?;
-        let shared = Shared {
-            first_headers: *frame.first_chunk()?,
-            last_headers: *last_headers,
-            before_sequence: *before_sequence,
-            after_sequence: *after_sequence.first_chunk()?,
-        };
-        Some(Self { shared, has_checksum: *checksum != [0, 0], sequence: u32::from_be_bytes(*sequence) })
-    }
-}
+type Head = [u8; LATEST_PAYLOAD + HEADER_LEN];
 
 /// A sound frame with a Load PDU.
-pub struct Leader {
-    shared: Shared,
+pub struct Leader<'a> {
+    head: &'a Head,
     sequence: u32,
-    udp_at: usize,
+    payload_at: usize,
     end: usize,
     pseudo_sum: u64,
 }
 
-impl Leader {
-    /// `udp` is what `parse` found in `frame`.
+impl<'a> Leader<'a> {
+    /// `udp` is what `parse` found in `frame`. `None` for the very smallest frames too.
     #[inline(always)]
-    pub fn new(frame: &[u8], udp: &UdpFrame<'_>) -> Option<Self> {
-        Load::decode(Dialect::V8, udp.payload.get(..HEADER_LEN)?).ok()?;
+    pub fn new(frame: &'a [u8], udp: &UdpFrame<'a>) -> Option<Self> {
+        let sequence = Load::decode(Dialect::V8, udp.payload.get(..HEADER_LEN)?).ok()?.sequence;
         let payload_at = udp.payload.as_ptr().addr() - frame.as_ptr().addr();
-        let udp_at = payload_at - UDP_LEN;
-        let Parts { shared, sequence, .. } = Parts::of(frame, udp_at)?;
-        Some(Self {
-            shared,
-            sequence,
-            udp_at,
-            end: payload_at + udp.payload.len(),
-            pseudo_sum: udp.pseudo_sum,
-        })
+        let end = payload_at + udp.payload.len();
+        let head = frame.get(..end)?.first_chunk()?;
+        // These bounds change nothing, but let the compiler drop every index check.
+        let payload_at = payload_at.clamp(EARLIEST_PAYLOAD, LATEST_PAYLOAD);
+        Some(Self { head, sequence, payload_at, end, pseudo_sum: udp.pseudo_sum })
     }
 
     /// Whether `frame` is sound too, and has the same headers but for a sequence number that is `distance` higher.
@@ -76,11 +42,21 @@ impl Leader {
     #[inline(always)]
     pub fn is_followed_by(&self, frame: &[u8], distance: u32, sum: impl Fn(&[u8]) -> u64) -> bool {
         let Some(frame) = frame.get(..self.end) else { return false };
-        Parts::of(frame, self.udp_at).is_some_and(|parts| {
-            parts.shared == self.shared
-                && parts.has_checksum
-                && parts.sequence == self.sequence.wrapping_add(distance)
-                && checksum::holds(self.pseudo_sum + sum(&frame[self.udp_at..]))
-        })
+        let Some::<&Head>(head) = frame.first_chunk() else { return false };
+        let payload_at = self.payload_at;
+        let checksum_at = payload_at - CHECKSUM_LEN;
+        self.shares::<BLOCK>(head, 0)
+            && self.shares::<BLOCK>(head, checksum_at - BLOCK)
+            && head[checksum_at..][..CHECKSUM_LEN] != [0, 0]
+            && self.shares::<SEQUENCE_AT>(head, payload_at)
+            && head[payload_at + SEQUENCE_AT..][..size_of::<u32>()]
+                == self.sequence.wrapping_add(distance).to_be_bytes()
+            && self.shares::<{ HEADER_LEN - AFTER_SEQUENCE }>(head, payload_at + AFTER_SEQUENCE)
+            && checksum::holds(self.pseudo_sum + sum(&frame[payload_at - UDP_LEN..]))
+    }
+
+    #[inline(always)]
+    fn shares<const LEN: usize>(&self, head: &Head, at: usize) -> bool {
+        head[at..][..LEN] == self.head[at..][..LEN]
     }
 }
