@@ -24,6 +24,8 @@ use crate::wire::frame::Route;
 
 /// A request waits at most this long to see whether the test in its way has gone silent.
 const LONGEST_WAIT: Nanos = QUIET_AFTER + 250 * MILLI;
+/// How often `should_wait` is asked again.
+pub const WAITING_PERIOD: Nanos = 20 * MILLI;
 /// A source counts as one without a key for this long after such a test, unless it then brings one.
 const KEYLESS_MEMORY: Nanos = 7 * 86_400 * SECOND;
 

@@ -18,7 +18,7 @@ use super::snapshot::{Snapshot, Totals};
 use super::test_ports;
 use crate::config::ServerConfig;
 use crate::control::admission::ConnectionId;
-use crate::control::gate::{Gate, Outcome, Request, Standing, Vetted};
+use crate::control::gate::{Gate, Outcome, Request, Standing, Vetted, WAITING_PERIOD};
 use crate::control::grant::Grant;
 use crate::control::policy::Refusal;
 use crate::datapath::{Datapath, FlowSpec};
@@ -29,15 +29,14 @@ use crate::sys::guard::{EarlyDrops, Guard};
 use crate::sys::process::trim_heap;
 use crate::sys::wait::Watchlist;
 use crate::sys::{clock, udp};
-use crate::units::{MILLI, Moment, Nanos, SECOND};
+use crate::units::{Moment, Nanos, SECOND};
 use crate::wire::Reject;
 use crate::wire::fields::MAX_PDU_LEN;
 
 /// Keys in the watchlist: this and up for the queues of listeners, below it for connections, and zero for bells.
 const LISTENER: u64 = 1 << 63;
-/// Setup Requests that may wait for a silent test to give way, and how often they are looked at.
+/// Setup Requests that may wait for a silent test to give way.
 const MAX_WAITING: usize = 256;
-const WAITING_PERIOD: Nanos = 20 * MILLI;
 const SPARE_REQUESTS_PER_SECOND: u32 = 250;
 /// A second's worth costs the kernel's stack about a sixth of the processor, which test packets share.
 const REQUESTS_PER_PROCESSOR: u32 = 100_000;

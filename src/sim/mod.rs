@@ -2,6 +2,7 @@
 
 pub mod comparison;
 mod connection;
+mod handshakes;
 mod host;
 mod link;
 mod network;

@@ -8,10 +8,9 @@ use super::host::HostModel;
 use super::link::{Content, Injected, Link, Packet};
 use super::network::{CLIENT, Leg, NEWS_INTERVAL, Network, Port, SERVER};
 use super::path::PathModel;
-use super::stock;
-use crate::control::gate::{Gate, Outcome, Request};
-use crate::control::handshake::opening::{Due, Opening, TRIES};
-use crate::control::handshake::{Agreement, Failure, Handshake, Progress, Proposal};
+use crate::control::gate::{Gate, Vetted, WAITING_PERIOD};
+use crate::control::handshake::opening::{Opening, TRIES};
+use crate::control::handshake::{Failure, Proposal};
 use crate::control::policy::{Policy, Refusal};
 use crate::result::measurement::{FlowRecord, Measurement};
 use crate::result::phases::{self, FlowPlan, Ran};
@@ -23,10 +22,8 @@ use crate::session::timeline::Timeline;
 use crate::session::{Datagram, Now, Outlet, Session, Wake};
 use crate::units::{Moment, Nanos, Rate, SECOND, TICK, WallClock, WallTime};
 use crate::wire::envelope::Side;
-use crate::wire::fields::PduBytes;
 use crate::wire::frame::{Route, ip_overhead};
 use crate::wire::load::LoadBurst;
-use crate::wire::setup::Membership;
 
 pub const CLIENT_ADDRESS: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2));
 const EPOCH: Moment = Moment(SECOND);
@@ -40,22 +37,22 @@ pub struct Server {
     pub is_down: bool,
 }
 
-fn server_address(server: usize) -> SocketAddr {
+pub(super) fn server_address(server: usize) -> SocketAddr {
     (Ipv4Addr::new(198, 51, 100, 1 + server as u8), 24601).into()
 }
 
 #[derive(Clone, Debug)]
 pub struct TestId(usize);
 
-struct Test {
-    address: IpAddr,
-    plans: Vec<FlowPlan>,
-    timeline: Timeline,
+pub(super) struct Test {
+    pub address: IpAddr,
+    pub plans: Vec<FlowPlan>,
+    pub timeline: Timeline,
     /// `None` once every handshake has ended.
-    opening: Option<Opening>,
+    pub opening: Option<Opening>,
     /// For each flow, its connections so far, and what the last one's handshake gave.
-    tries: Vec<Vec<usize>>,
-    flows: Vec<Option<Result<FlowRecord, Failure>>>,
+    pub tries: Vec<Vec<usize>>,
+    pub flows: Vec<Option<Result<FlowRecord, Failure>>>,
 }
 
 pub struct World {
@@ -63,14 +60,16 @@ pub struct World {
     pub refusals: Vec<Refusal>,
     /// This end behaves as OB-UDPST does, and knows no extension.
     pub stock: Option<Side>,
-    now: Moment,
+    pub(super) now: Moment,
     network: Network,
-    servers: Vec<Server>,
-    tests: Vec<Test>,
-    connections: Vec<Connection>,
+    pub(super) servers: Vec<Server>,
+    pub(super) tests: Vec<Test>,
+    pub(super) connections: Vec<Connection>,
     /// The tests and the connections at which anything may still happen by the clock.
     opening: Vec<usize>,
     live: Vec<usize>,
+    /// Setup Requests that wait for a silent test to give way, by their connection.
+    pub(super) waiting: Vec<(usize, Vetted)>,
 }
 
 impl World {
@@ -95,6 +94,7 @@ impl World {
             connections: Vec::new(),
             opening: Vec::new(),
             live: Vec::new(),
+            waiting: Vec::new(),
         }
     }
 
@@ -130,18 +130,18 @@ impl World {
         self.now.since(EPOCH)
     }
 
-    fn clock(&self, end: usize) -> WallClock {
+    pub(super) fn clock(&self, end: usize) -> WallClock {
         WallClock::new(
             EPOCH,
             WallTime(WALL_AT_EPOCH.wrapping_add_signed(self.network.hosts[end].model.clock_offset)),
         )
     }
 
-    fn route(&self, address: IpAddr) -> Route {
+    pub(super) fn route(&self, address: IpAddr) -> Route {
         Route { mtu: self.network.links[SERVER].model.mtu, ip_overhead: ip_overhead(address) }
     }
 
-    fn port(&mut self, index: usize, end: usize) -> Port<'_> {
+    pub(super) fn port(&mut self, index: usize, end: usize) -> Port<'_> {
         let connection = &mut self.connections[index];
         let state = &mut connection.ends[end];
         Port {
@@ -276,7 +276,9 @@ impl World {
         let sessions = self.live.iter().filter_map(|&index| self.connections[index].deadline());
         let openings =
             self.opening.iter().filter_map(|&test| Some(self.tests[test].opening.as_ref()?.deadline()));
-        let timer = sessions.chain(openings).min().unwrap_or(Moment::NEVER);
+        let waiting =
+            self.waiting.first().map(|_| Moment(self.now.0 - self.now.0 % WAITING_PERIOD + WAITING_PERIOD));
+        let timer = sessions.chain(openings).chain(waiting).min().unwrap_or(Moment::NEVER);
         loop {
             let (arrives, stretch) = self.network.next_arrival();
             if arrives > timer.min(end) || arrives == Moment::NEVER {
@@ -296,6 +298,9 @@ impl World {
         }
         self.now = self.now.max(timer);
         self.gate.expire(self.now);
+        for (index, setup) in std::mem::take(&mut self.waiting) {
+            self.answer_or_wait(index, setup);
+        }
         for at in 0..self.opening.len() {
             self.advance_opening(self.opening[at]);
         }
@@ -366,157 +371,11 @@ impl World {
         wake
     }
 
-    fn launch(&mut self, index: usize, end: usize, session: Box<dyn Session>, tos: u8) {
+    pub(super) fn launch(&mut self, index: usize, end: usize, session: Box<dyn Session>, tos: u8) {
         self.connections[index].ends[end] =
             End { session: Some(session), deadline: Some(self.now), tos, ..End::default() };
         if !self.live.contains(&index) {
             self.live.push(index);
         }
-    }
-}
-
-/// The control phase, at both ends.
-impl World {
-    fn advance_opening(&mut self, test: usize) {
-        let now = self.now;
-        for (flow, due) in self.tests[test].opening.as_mut().map_or_else(Vec::new, |opening| opening.due(now))
-        {
-            let tries = self.tests[test].tries[flow].clone();
-            match due {
-                Due::Setup => self.send_setup(test, flow),
-                Due::Activation => {
-                    for index in tries {
-                        self.connections[index]
-                            .held
-                            .take()
-                            .map(|request| self.port(index, CLIENT).send(&request));
-                    }
-                }
-                Due::GiveUp => {
-                    let handshakes =
-                        tries.iter().filter_map(|&index| self.connections[index].handshake.as_ref());
-                    let failure =
-                        handshakes.map(Handshake::timed_out).next().unwrap_or(Failure::NoSetupResponse);
-                    self.settle(test, flow, Err(failure));
-                }
-            }
-        }
-    }
-
-    fn send_setup(&mut self, test: usize, flow: usize) {
-        let index = self.connections.len();
-        let Test { address, ref plans, .. } = self.tests[test];
-        let FlowPlan { host: server, mut proposal } = plans[flow].clone();
-        proposal.offer_extensions &= self.stock.is_none();
-        // A stock server grants it only if it was started with that option too.
-        proposal.params.random_payload &= self.stock != Some(Side::Server);
-        let membership = Membership { index: flow as u8, count: plans.len() as u8, ident: (test + 1) as u16 };
-        let (handshake, setup) =
-            Handshake::begin(self.now, self.clock(CLIENT), proposal, membership, self.route(address));
-        self.connections.push(Connection {
-            address: SocketAddr::new(address, 1024 + (index % 60_000) as u16),
-            test,
-            flow,
-            server,
-            ends: Default::default(),
-            handshake: Some(handshake),
-            held: None,
-            admitted: None,
-            at_server: None,
-        });
-        self.tests[test].tries[flow].push(index);
-        self.port(index, CLIENT).send(&setup);
-    }
-
-    fn settle(&mut self, test: usize, flow: usize, outcome: Result<FlowRecord, Failure>) {
-        let test = &mut self.tests[test];
-        test.flows[flow] = Some(outcome);
-        test.tries[flow].iter().for_each(|&index| self.connections[index].handshake = None);
-        test.opening.iter_mut().for_each(|opening| opening.settle(flow));
-        test.opening.take_if(|opening| opening.is_over());
-    }
-
-    fn server_control(&mut self, index: usize, datagram: &[u8]) {
-        let Connection { address, server, admitted, .. } = self.connections[index];
-        if self.servers[server].is_down {
-            return;
-        }
-        let now = self.now;
-        let request = Request { datagram, from: address, now, clock: self.clock(SERVER) };
-        let route = self.route(address.ip());
-        let replies = match admitted {
-            None => replies(self.gate.on_setup(request, |_| Some(1)), &mut self.refusals).map(|admitted| {
-                self.connections[index].admitted = Some(admitted.id);
-                vec![admitted.null, Some(admitted.response)]
-            }),
-            Some(id) => replies(self.gate.on_activation(id, request, || Some(route)), &mut self.refusals)
-                .map(|grant| {
-                    let record = FlowRecord::new(
-                        &grant.terms,
-                        server_address(server),
-                        address,
-                        now,
-                        grant.journal.clone(),
-                    );
-                    self.connections[index].at_server = Some(record);
-                    let is_stock = self.stock == Some(Side::Server);
-                    let session = if is_stock {
-                        stock::session(now, &grant.terms, grant.journal)
-                    } else {
-                        grant.session
-                    };
-                    self.launch(index, SERVER, session, grant.terms.params.tos);
-                    vec![Some(grant.response)]
-                }),
-        };
-        for reply in replies.unwrap_or_else(|reply| reply).into_iter().flatten() {
-            self.port(index, SERVER).send(&reply);
-        }
-    }
-
-    fn client_control(&mut self, index: usize, datagram: &[u8]) {
-        let now = self.now;
-        let connection = &mut self.connections[index];
-        let Connection { test, flow, .. } = *connection;
-        let Some(handshake) = &mut connection.handshake else { return };
-        match handshake.receive(now, datagram) {
-            Ok(Progress::Waiting) => {}
-            Ok(Progress::Activate { request, .. }) => {
-                connection.held = Some(request);
-                self.tests[test]
-                    .opening
-                    .iter_mut()
-                    .for_each(|opening| opening.answered(flow, now, handshake.round_trip()));
-                for other in std::mem::replace(&mut self.tests[test].tries[flow], vec![index]) {
-                    self.connections[other].handshake.take_if(|_| other != index);
-                }
-            }
-            Ok(Progress::Ready(agreement)) => self.start_client(index, &agreement),
-            Err(failure) => self.settle(test, flow, Err(failure)),
-        }
-    }
-
-    fn start_client(&mut self, index: usize, agreement: &Agreement) {
-        let Connection { address, test, flow, server, .. } = self.connections[index];
-        let terms = &agreement.terms;
-        let (mut session, journal) = agreement.start(self.now, &self.tests[test].timeline, None);
-        if self.stock == Some(Side::Client) && !terms.sends_load() {
-            session = stock::session(self.now, terms, journal.clone());
-        }
-        self.launch(index, CLIENT, session, terms.params.tos);
-        let record = FlowRecord::new(terms, address, server_address(server), self.now, journal);
-        self.settle(test, flow, Ok(record.of_host(server)));
-    }
-}
-
-/// What was accepted, or else what to answer.
-fn replies<T>(outcome: Outcome<T>, refusals: &mut Vec<Refusal>) -> Result<T, Vec<Option<PduBytes>>> {
-    match outcome {
-        Outcome::Accepted(accepted) => Ok(accepted),
-        Outcome::Refused { refusal, reply, .. } => {
-            refusals.push(refusal);
-            Err(vec![reply])
-        }
-        Outcome::Dropped { reply, .. } => Err(vec![reply]),
     }
 }
