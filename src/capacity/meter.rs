@@ -13,14 +13,19 @@ use crate::units::{Moment, Nanos};
 struct Open {
     tally: Tally,
     recovered: u64,
+    /// Drops at our host that met no gap. Where packets overtake each other, the gap shows elsewhere.
+    spare_drops: u64,
 }
 
 impl Open {
     /// Gives the tally, and the late arrivals for which it held no loss.
     fn close(&mut self) -> (Tally, u64) {
-        let Self { mut tally, recovered } = std::mem::take(self);
+        let Self { mut tally, recovered, spare_drops } = std::mem::take(self);
         let taken = tally.lost.min(recovered);
         tally.lost -= taken;
+        if tally.reordered > 0 {
+            tally.blame_host(spare_drops);
+        }
         (tally, recovered - taken)
     }
 }
@@ -126,13 +131,14 @@ impl Meter {
 
     #[inline]
     pub fn count(&mut self, order: Order, sequence: u32, len: u32, dropped_before: u32) {
+        let skipped = if let Order::Ahead { skipped } = order { skipped } else { 0 };
+        let ours = skipped.min(dropped_before);
+        self.fresh.host_drops += u64::from(ours);
+        self.fresh.lost += u64::from(skipped - ours);
+        self.trial.spare_drops += u64::from(dropped_before - ours);
+        self.current.spare_drops += u64::from(dropped_before - ours);
         match order {
-            Order::Ahead { skipped: 0 } => {}
-            Order::Ahead { skipped } => {
-                let ours = skipped.min(dropped_before);
-                self.fresh.host_drops += u64::from(ours);
-                self.fresh.lost += u64::from(skipped - ours);
-            }
+            Order::Ahead { .. } => {}
             Order::Late { was_missing } => {
                 self.fresh.reordered += 1;
                 if was_missing {

@@ -369,6 +369,7 @@ impl Session for LoadReceiver {
         // Nearly every datagram is the next in its sub-interval and has no news, and so needs only measuring.
         if let Some(load) = Load::decode_plain(datagram.payload)
             && self.measures_only
+            && datagram.dropped_before == 0
             && !self.meter.has_ended(datagram.arrived)
             && !self.gauge.is_new_echo(&load)
             && self.window.accept_next(load.sequence)
