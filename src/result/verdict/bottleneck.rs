@@ -47,9 +47,9 @@ fn jitter(steps: &[Step], top: f64, max_ends: Nanos) -> f64 {
     let idle = steps.windows(3).filter(|three| {
         three.iter().all(|step| is_low(step) && !is_plain_queue(step)) && three[1].at < max_ends
     });
-    let idle: Vec<&Step> = idle.map(|three| &three[1]).filter(|step| step.datagrams >= 5.0).collect();
-    let spreads = steps.iter().filter(|step| step.datagrams >= 5.0).map(|step| step.most - step.least);
-    let spread = quantile(spreads, 0.25).unwrap_or(0.0);
+    let idle: Vec<&Step> = idle.map(|three| &three[1]).filter(|step| step.shows_jitter()).collect();
+    let spreads = steps.iter().filter(|step| step.shows_jitter()).map(|step| step.most - step.least);
+    let spread = quantile(spreads, 0.25).unwrap_or(USUAL_JITTER);
     if idle.iter().map(|step| step.datagrams).sum::<f64>() >= LEAST_PACKETS {
         quantile(idle.iter().map(|step| step.most), 0.75).unwrap_or(0.0).max(spread)
     } else {
@@ -91,7 +91,10 @@ fn shape_by_contrast(steps: &[Step], full: &[&Step], rate: f64, jitter: f64) -> 
 /// `top` is the maximum in Mbps, and `max` the time that its sub-interval covers.
 pub fn find(steps: &[Step], top: f64, max: std::ops::Range<Nanos>) -> Option<Bottleneck> {
     let jitter = jitter(steps, top, max.end);
-    let is_queued = |step: &Step| step.datagrams > 0.0 && step.least >= jitter + STANDING;
+    let is_queued = |step: &Step| {
+        step.datagrams > 0.0
+            && step.least >= STANDING + if step.shows_jitter() { jitter } else { jitter.max(USUAL_JITTER) }
+    };
     let overloaded = loss::overloaded(steps);
     // A burst of loss is short and lowers the delivery. An overload lasts, or delivers as much as ever.
     let is_inside_overload =
@@ -118,7 +121,8 @@ pub fn find(steps: &[Step], top: f64, max: std::ops::Range<Nanos>) -> Option<Bot
     // Between two moments at which it is full, a bottleneck cannot deliver more than its rate.
     let between =
         steps.iter().filter(|step| late.first().is_some_and(|from| (from.at..=last).contains(&step.at)));
-    if was_passing || mean(between.map(|step| step.delivered)) > Some(1.1 * final_rate) {
+    let carried = mean(between.map(|step| step.delivered)).unwrap_or(0.0);
+    if was_passing || carried > 1.1 * final_rate {
         return None;
     }
     let in_max = |steps: &[&'_ Step]| steps.iter().filter(|step| max.contains(&step.at)).count() as f64;
@@ -139,7 +143,7 @@ pub fn find(steps: &[Step], top: f64, max: std::ops::Range<Nanos>) -> Option<Bot
             shape_by_contrast(steps, &full, final_rate, jitter)
         },
         rate_at_max: at_max.unwrap_or(final_rate),
-        final_rate,
+        final_rate: final_rate.max(carried),
         is_lasting: late.len() >= LEAST_STEPS
             && last - first >= SECOND
             && last >= later_half(steps).first().map_or(end, |step| step.at),

@@ -61,7 +61,7 @@ pub fn decide(evidence: &Evidence) -> (Limit, Cause) {
         (E { is_partial: true, .. }, Some(_)) => (L::Path, C::Undetermined),
         (_, Some(_)) => (L::NotReached, C::Unsteady),
         (E { held_by_loss: true, loss_was_lateness: true, .. }, _) => (L::NotReached, C::Reordering),
-        (E { held_by_loss: true, loss_is_random: true, .. }, _) => (L::Path, random_loss),
+        (E { held_by_loss: true, loss_is_random: true, is_pinned: false, .. }, _) => (L::Path, random_loss),
         (E { held_by_loss: true, .. }, _) => (L::Path, C::Undetermined),
         (E { held_by_jitter: Some(_), .. }, _) => (L::NotReached, C::Jitter),
         (E { trend: Trend::Climbing, .. }, _) => (L::NotReached, C::Ramp),

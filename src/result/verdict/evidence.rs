@@ -7,7 +7,7 @@ use crate::result::analysis::Analysis;
 use crate::result::measurement::{Interval, Measurement};
 use crate::session::params::{Algorithm, TestParams};
 use crate::session::tally::Tally;
-use crate::units::{Rate, SECOND, ratio};
+use crate::units::{Nanos, Rate, SECOND, ratio};
 use crate::wire::envelope::Side;
 
 /// A fixed rate that loses no more was carried, as in a verification.
@@ -49,6 +49,10 @@ pub struct Evidence {
     pub has_loss: bool,
     pub loss_is_random: bool,
     pub loss_was_lateness: bool,
+    /// The later sub-intervals all delivered one rate, which a search that random loss holds never does.
+    pub is_pinned: bool,
+    /// A host hampered one of them.
+    pub host_interfered: bool,
     /// What held the search back through its later half: the share of packets that came marked, whether
     /// loss did, and the milliseconds that the way back or the way there added.
     pub held_by_marks: Option<f64>,
@@ -96,9 +100,13 @@ fn trend(intervals: &[Interval], steps: &[Step]) -> Trend {
         _ => (spans.next().unwrap_or(0.0), spans.next().unwrap_or(0.0)),
     };
     let best = intervals.iter().filter(|each| each.tally.loss_ratio() < 0.1).map(offered).fold(0.0, f64::max);
-    if last > 1.015 * before && last >= 0.99 * best {
+    let halves = Vec::from_iter(steps.rchunks(10).take(2).map(|half| mean(half.iter().map(Step::offered))));
+    let ended_flat = matches!(halves[..], [Some(last), Some(before)] if (last / before - 1.0).abs() < 0.003);
+    let peaked_before =
+        matches!(intervals, [earlier @ .., _, last] if earlier.iter().any(|each| each.rate >= last.rate));
+    if last > 1.015 * before && last >= 0.99 * best && !ended_flat && !peaked_before {
         Trend::Climbing
-    } else if last >= 0.985 * before && last >= 0.98 * best {
+    } else if (0.985..=1.015).contains(&(last / before)) && last >= 0.98 * best {
         Trend::Level
     } else {
         Trend::Erratic
@@ -114,8 +122,10 @@ fn holding_delay(late: &[Step], params: &TestParams, delay: fn(&Step) -> f64) ->
 
 /// A packet that is overtaken at the end of a trial interval counts as lost there, but not in its
 /// sub-interval. Takes such losses out, and says whether they were most.
-fn discount_lateness(steps: &mut [Step], total: &Tally) -> bool {
-    let counted = loss::ratio_of(steps.iter());
+fn discount_lateness(steps: &mut [Step], intervals: &[Interval], after: Nanos) -> bool {
+    let mut total = Tally::default();
+    intervals.iter().filter(|each| each.since_start > after).for_each(|each| total.merge(&each.tally));
+    let counted = loss::ratio_of(steps.iter().filter(|step| step.at > after));
     let mostly_late = total.reordered > total.lost && total.loss_ratio() < counted / 2.0;
     if mostly_late {
         let late =
@@ -132,8 +142,12 @@ impl Evidence {
         let max = &whole.max;
         let params = measurement.params();
         let mut steps = steps::of(measurement, whole.last.since_start);
-        let loss_was_lateness = discount_lateness(&mut steps, &whole.total);
+        // What was lost before the packets were made to fit says nothing of the rate.
+        let narrowed = measurement.incidents().packet_limit.is_some();
+        let telling_after = if narrowed { whole.last.since_start / 2 } else { 0 };
+        let loss_was_lateness = discount_lateness(&mut steps, &analysis.intervals, telling_after);
         let late = later_half(&steps);
+        let later = &analysis.intervals[analysis.intervals.len() / 2..];
         let max_began = max.since_start - params.sub_interval();
         let bottleneck = bottleneck::find(&steps, max.rate.as_mbps(), max_began..max.since_start);
         let last_began = whole.last.since_start - params.sub_interval();
@@ -145,8 +159,8 @@ impl Evidence {
             step.lost >= 0.45 * step.sent() && (is_fixed || step.delivered < 0.8 * max.rate.as_mbps())
         };
         let halved = late.iter().filter(is_halved).count();
-        // What was lost before the packets were made to fit says nothing of the rate.
-        let narrowed = measurement.incidents().packet_limit.is_some();
+        // Beside its full packets, a flow has one small one a millisecond.
+        let is_sparse = max.packets_per_second <= 1500.0 * measurement.flows().len() as f64;
         let loss = if narrowed { loss::ratio_of(late.iter()) } else { whole.total.loss_ratio() };
         let late_loss = loss::ratio_of(late.iter());
         let loss_is_random = loss::is_random(&steps, is_fixed);
@@ -171,6 +185,11 @@ impl Evidence {
             has_loss: loss > NEGLIGIBLE_LOSS && !loss_was_lateness,
             loss_was_lateness,
             loss_is_random,
+            is_pinned: later.len() >= 3
+                && later.iter().all(|each| {
+                    each.rate >= later[0].rate.scaled(0.995) && each.rate <= later[0].rate.scaled(1.005)
+                }),
+            host_interfered: later.iter().any(Interval::host_limited),
             held_by_marks: (share(late, |step| step.ce_marks > 0.0) >= 0.2).then(|| marks / arrived.max(1.0)),
             // The fast search gives way to less loss than the threshold, and a client may not know that it runs.
             held_by_loss: mean(late.iter().map(|step| step.lossy)) >= Some(0.3)
@@ -179,7 +198,7 @@ impl Evidence {
             held_by_jitter: holding_delay(late, params, |step| step.round_trip),
             blocked_size: measurement
                 .size_never_seen()
-                .filter(|_| side == Side::Client && !params.detailed && halved >= 2),
+                .filter(|_| side == Side::Client && !params.detailed && halved >= 2 && is_sparse),
             trend,
         })
     }
@@ -191,6 +210,7 @@ impl Evidence {
                 && self.max_fills_it
                 && !self.is_partial
                 && self.host_fault.is_none()
+                && !self.host_interfered
                 && self.blocked_size.is_none()
         });
         lasting.map(|found| Rate::from_mbps(found.final_rate)).filter(|&rate| rate < self.max.scaled(0.97))

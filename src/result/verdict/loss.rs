@@ -109,12 +109,27 @@ fn background(steps: &[Step]) -> Option<Background> {
         .then(|| Background { ratio: lost / sent, at_most: (lost + 2.0 * lost.sqrt() + 2.0) / sent })
 }
 
+/// Whether the loss goes on through the test, and has not risen as it does when a bucket runs dry.
+fn is_stationary(steps: &[Step]) -> bool {
+    let fifths = steps.chunks(steps.len().div_ceil(5).max(1));
+    let losses = Vec::from_iter(fifths.map(|fifth| fifth.iter().map(|step| step.lost).sum::<f64>()));
+    let has_risen = matches!(losses[..], [first, .., last] if last > 2.0 * first + 4.0 * first.sqrt() + 5.0);
+    losses.iter().filter(|&&lost| lost > 0.0).count() >= 3 && !has_risen
+}
+
 /// Whether the loss is shown to be none of the load's doing: it is as high at lower rates, or at a steady
 /// rate it comes as chance has it.
 pub fn is_random(steps: &[Step], is_steady: bool) -> bool {
+    /// Beyond this, an overload that arrives in batches looks no different.
+    const MOST_RANDOM: f64 = 0.15;
     match background(steps).filter(|_| !is_steady) {
         Some(background) => background.ratio >= 0.7 * ratio_of(later_half(steps).iter()),
-        None => is_steady && rhythm(steps) == Rhythm::Random,
+        None => {
+            is_steady
+                && ratio_of(steps.iter()) < MOST_RANDOM
+                && is_stationary(steps)
+                && rhythm(steps) == Rhythm::Random
+        }
     }
 }
 

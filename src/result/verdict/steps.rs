@@ -75,6 +75,11 @@ impl Step {
         self.delivered * self.sent() / self.datagrams.max(1.0)
     }
 
+    /// A flow's least and greatest delay differ only if it has several packets.
+    pub fn shows_jitter(&self) -> bool {
+        self.datagrams >= 5.0 * self.flows
+    }
+
     pub fn one_packet(&self) -> f64 {
         self.delivered / self.datagrams.max(1.0)
     }

@@ -93,7 +93,7 @@ impl Truth<'_> {
                 limit == Limit::NotReached
                     || self.was_ever_full
                     || self.loses_at_any_rate()
-                    || self.blocks_usual_packets()
+                    || case.path.narrow.is_some()
             }
             (Cause::FixedRate, Some(rate)) => {
                 rate <= 1.002 * self.capacity() + bucket_mbit(case) / f64::from(case.duration_s)
