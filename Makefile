@@ -43,6 +43,7 @@ bench:
 	scripts/need build lab bench
 	cargo bench --locked --bench counted $(AS_ROOT)
 	cargo bench --locked --bench datapath $(AS_ROOT)
+	cargo bench --locked --bench serving $(AS_ROOT)
 
 bench-search:
 	scripts/need build

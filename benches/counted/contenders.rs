@@ -44,7 +44,7 @@ impl Contender {
 
     /// Packets a second at which the search begins. A good guess only saves time.
     pub fn first_guess(self) -> f64 {
-        [80e3, 70e3, 120e3, 220e3, 750e3, 900e3][self as usize]
+        [65e3, 80e3, 180e3, 200e3, 900e3, 1300e3][self as usize]
     }
 }
 

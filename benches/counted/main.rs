@@ -26,24 +26,22 @@ const PRECISION: f64 = 1.03;
 fn top(bench: &Bench<'_>, packet: u32) -> Option<Run> {
     let mut rate = bench.contender.first_guess();
     let mut best: Option<Run> = None;
-    let mut lossless: Option<f64> = None;
-    let mut lossy: Option<f64> = None;
+    let mut carried: Option<f64> = None;
+    let mut too_much: Option<f64> = None;
     for _ in 0..8 {
         let run = bench.offer(Load { packets_per_second: rate, packet, flows: 1 });
         eprintln!("{} at {rate:.0} packets a second: {run:?}", bench.contender);
         if run.loss < LOSS_LIMIT {
-            lossless = Some(rate);
             best = best.filter(|best| best.delivered > run.delivered).or(Some(run));
-        } else {
-            lossy = Some(rate);
         }
-        rate = match (lossless, lossy) {
-            // The sender is the limit.
-            (Some(_), None) if run.delivered * PRECISION < rate => break,
+        // A sender that cannot keep up may do better when it is asked for less.
+        let is_carried = run.loss < LOSS_LIMIT && run.delivered * PRECISION >= rate;
+        *(if is_carried { &mut carried } else { &mut too_much }) = Some(rate);
+        rate = match (carried, too_much) {
             (Some(low), Some(high)) if high < low * PRECISION => break,
             (Some(low), Some(high)) => (low * high).sqrt(),
             (Some(low), None) => low * 1.12,
-            (None, _) => rate / 1.25,
+            (None, _) => rate / 1.12,
         };
     }
     best
