@@ -15,5 +15,5 @@ pub use self::carrier::Carrier;
 pub use self::flow_spec::FlowSpec;
 pub use self::manager::{Capabilities, Carriage, Datapath, Finished};
 pub use self::settings::{Mode, Settings};
-pub use self::summary::{Health, Summary};
+pub use self::summary::Summary;
 pub use self::worker::StampSource;

@@ -62,7 +62,6 @@ impl Running {
         }
     }
 
-    #[allow(dead_code)]
     pub fn flow(&self) -> &FlowRecord {
         &self.flow
     }

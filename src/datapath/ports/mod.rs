@@ -12,6 +12,5 @@ pub mod trust;
 mod workers;
 
 pub use self::keeper::Keeper;
-pub use self::state::{PortState, PortsState, XdpState};
+pub use self::state::PortsState;
 pub use self::thread::{KeeperThread, Request};
-pub use self::workers::Workers;

@@ -17,7 +17,7 @@ use crate::wire::frame::{self, HEAD_LEN, Leader};
 use crate::wire::{Reject, checksum, load};
 
 /// With sampled checksums, one payload in this many is read.
-pub const SAMPLE_EVERY: u32 = 16;
+const SAMPLE_EVERY: u32 = 16;
 
 /// Which packets have every byte read for the UDP checksum.
 #[derive(

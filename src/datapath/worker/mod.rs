@@ -20,6 +20,6 @@ mod token;
 mod wheel;
 
 pub use self::event_loop::{Pause, Worker};
-pub use self::frame_reader::{Checksums, SAMPLE_EVERY};
+pub use self::frame_reader::Checksums;
 pub use self::stamp_source::StampSource;
 pub use self::token::Token;

@@ -11,6 +11,7 @@ pub mod socket;
 
 pub use self::batch::{Batch, Frame};
 pub use self::layout::{HEADROOM, Layout};
+#[cfg(feature = "internals")]
 pub use self::ring::Descriptor;
 pub use self::rings::{Abilities, ChecksumRequest, Kernel, RECEIVE_BATCH, Rings, TxFrame};
 pub use self::send_stamps::{SendClock, SendStamp};

@@ -7,7 +7,7 @@ mod template;
 use std::net::IpAddr;
 
 pub use self::leader::Leader;
-pub use self::parser::{UdpFrame, parse};
+pub use self::parser::parse;
 pub use self::template::{HEAD_LEN, IpFlow, LinkHeader, Template};
 
 const ETHERNET_LEN: usize = 14;
