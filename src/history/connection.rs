@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use jiff::Timestamp;
 use serde::de::Error;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 
 use crate::session::params::Direction;
@@ -78,7 +79,7 @@ impl Connection {
         };
         if serde_json::from_str(line).is_ok_and(|any: AnyFormat| any.format_version > NEWEST_FORMAT) {
             Err(Flaw::Newer)
-        } else if error.is_data() {
+        } else if serde_json::from_str::<IgnoredAny>(line).is_ok() {
             // Its "line 1" is not the file's.
             Err(Flaw::Foreign(error.to_string().replace(" at line 1 column ", " at column ")))
         } else {
