@@ -72,7 +72,7 @@ fn text_fits_80_columns_and_a_note_stays_text_in_every_format() {
     );
 
     let html = fs::read_to_string(&page).unwrap();
-    assert!(html.matches("<svg").count() == 3 && html.contains("&lt;script&gt;"));
+    assert!(html.matches("<svg").count() == 4 && html.contains("&lt;script&gt;"));
     assert!(["<script", "src=", "href=", "url("].iter().all(|outside| !html.contains(outside)));
 
     let csv = run("csv").stdout;
