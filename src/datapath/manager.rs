@@ -19,6 +19,7 @@ use super::worker::counters::{Counter, WorkerCounters};
 use super::worker::exchange::{Command, Exchange, Placement, SLOTS};
 use super::worker::flow::{Flow, XdpFault};
 use super::worker::socket_link::SocketLink;
+use super::worker::split::SplitWatch;
 use super::worker::{Checksums, Token, Worker};
 use super::{Carrier, FlowSpec, Settings, StampSource};
 use crate::session::Session;
@@ -232,6 +233,8 @@ impl Datapath {
         let mut flow = Flow::new(token, session, route);
         flow.socket = Some(SocketLink::new(socket.clone(), route.is_none()));
         flow.ingress = self.ingress_of(&ip, &spec, &ports).unwrap_or(flow.ingress);
+        flow.split_watch =
+            route.and(self.routing.as_ref()).map(|routing| SplitWatch::new(routing.switch(token)));
         flow.answer_due = spec.answer_due(clock::now());
         let egress = route.map_or(0, |route| route.egress);
         let home = self.least_busy(&ports, egress);
@@ -325,6 +328,9 @@ impl Datapath {
             finished.fallback = match fault {
                 Some(XdpFault::Silent) => None,
                 Some(fault) => Some(fault.explanation()),
+                None if flow.split_watch.as_ref().is_some_and(SplitWatch::is_split) => {
+                    Some("XDP passes some of its packets, such as fragments")
+                }
                 None => flow.lacked_queue.then_some("its port or its route changed while it ran"),
             };
         }

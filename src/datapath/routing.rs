@@ -11,7 +11,7 @@ use super::worker::Token;
 use super::worker::exchange::Command;
 use super::worker::flow::FrameRoute;
 use super::{Carrier, FlowSpec};
-use crate::sys::flow_map::FlowMap;
+use crate::sys::flow_map::{FlowMap, SteeringSwitch};
 use crate::sys::steering::SharedMaps;
 use crate::sys::udp;
 use crate::units::Moment;
@@ -69,6 +69,10 @@ impl Routing {
         }
         self.next_hops.follow(token, way);
         Ok((route, carrier))
+    }
+
+    pub fn switch(&self, token: Token) -> SteeringSwitch {
+        self.map.switch(token.0)
     }
 
     pub fn release(&mut self, token: Token, ip: &IpFlow) {

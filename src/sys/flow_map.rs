@@ -4,6 +4,7 @@
 //! would need a capability that the control thread has given up.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
@@ -43,17 +44,36 @@ fn store_address(place: &[AtomicU32; 4], address: IpAddr) {
         .for_each(|(word, bytes)| word.store(u32::from_ne_bytes(*bytes), Relaxed));
 }
 
+fn entry_in(entries: &Mapping, slot: u16) -> &Entry {
+    // SAFETY: `at` checks the place, and every field is atomic.
+    unsafe { &*entries.at(usize::from(slot) * size_of::<Entry>(), 1) }
+}
+
+/// Lets a flow's worker have all of its packets passed to its socket.
+#[derive(Debug)]
+pub struct SteeringSwitch {
+    entries: Arc<Mapping>,
+    slot: u16,
+}
+
+impl SteeringSwitch {
+    pub fn turn_off(&self) {
+        const NO_PORT: u32 = u32::MAX;
+        entry_in(&self.entries, self.slot).remote_port.store(NO_PORT, Relaxed);
+    }
+}
+
 #[derive(Debug)]
 pub struct FlowMap {
     /// By local port, in network order.
     chains: Mapping,
     /// By slot.
-    entries: Mapping,
+    entries: Arc<Mapping>,
 }
 
 impl FlowMap {
     pub fn open(maps: &SharedMaps) -> Result<Self> {
-        Ok(Self { chains: maps.memory("chains")?, entries: maps.memory("flows")? })
+        Ok(Self { chains: maps.memory("chains")?, entries: Arc::new(maps.memory("flows")?) })
     }
 
     fn head(&self, port: u16) -> &Link {
@@ -62,8 +82,12 @@ impl FlowMap {
     }
 
     fn entry(&self, slot: u16) -> &Entry {
-        // SAFETY: `at` checks the place, and every field is atomic.
-        unsafe { &*self.entries.at(usize::from(slot) * size_of::<Entry>(), 1) }
+        entry_in(&self.entries, slot)
+    }
+
+    /// For a flow that has been admitted.
+    pub fn switch(&self, token: u32) -> SteeringSwitch {
+        SteeringSwitch { entries: self.entries.clone(), slot: token as u16 }
     }
 
     /// Each link of a port's chain that leads to a flow, with that flow's slot.

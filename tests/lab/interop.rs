@@ -198,11 +198,12 @@ fn the_fast_search_keeps_its_promises_to_a_stock_client() {
 #[ignore = "needs $PEERS"]
 fn a_stock_client_reads_the_link_behind_a_narrow_hop() {
     let udpst = stock("9.0.0");
-    for sends_icmp in [true, false] {
-        let lab = crate::untidy::narrow(1492, sends_icmp);
-        let _server = lab.server.serve(ON_XDP);
-        for direction in ["-d", "-u"] {
-            assert_reads(direction, 40, || stock_max(&lab, &udpst, &format!("{direction} -T -t 5")));
+    // Its bursts lack DF, so upstream they cross in fragments, each with an IP header.
+    for (direction, share) in [("-d", 1.0), ("-u", 1500.0 / 1520.0)] {
+        for sends_icmp in [true, false] {
+            let lab = crate::untidy::narrow(1492, sends_icmp);
+            let _server = lab.server.serve(ON_XDP);
+            assert_reads(direction, 40, || stock_max(&lab, &udpst, &format!("{direction} -T -t 5")) / share);
         }
     }
 }

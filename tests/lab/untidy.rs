@@ -38,6 +38,25 @@ fn a_narrow_hop_is_followed_on_xdp_and_on_sockets_with_icmp_and_without() {
 }
 
 #[test]
+fn a_flow_that_comes_partly_in_fragments_is_not_reordered_by_our_own_host() {
+    let lab = narrow(1492, true);
+    lab.router.output("nft add table ip lax");
+    lab.router.output("nft add chain ip lax arriving { type filter hook prerouting priority 0 ; }");
+    lab.router.output("nft add rule ip lax arriving ip frag-off set 0");
+    let server = lab.server.serve(ON_XDP);
+    let run = || {
+        let report = lab
+            .client
+            .test(&format!("{SERVER} {CLIENT_ON_XDP} --up --traditional-mtu --rate 31 --duration 2"));
+        let last = &report["Output"]["IncrementalResult"][1];
+        (last["IPLayerCapacity"].as_f64().unwrap(), last["ReorderedCount"].clone())
+    };
+    assert_run(run, |(mbps, reordered)| reads(*mbps, 31) && *reordered == 0);
+    server.wait_for_log("such as fragments");
+    assert_eq!(server.status()["xdp_faults"]["passed"], 0);
+}
+
+#[test]
 fn two_hundred_flows_beside_a_closed_port_read_the_link() {
     let lab = Lab::shaped(100);
     let _server = lab.server.serve(ON_XDP);

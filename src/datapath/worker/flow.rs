@@ -5,6 +5,7 @@
 
 use super::inlet::Inlet;
 use super::socket_link::SocketLink;
+use super::split::SplitWatch;
 use super::token::Token;
 use crate::session::Session;
 use crate::units::Moment;
@@ -62,6 +63,7 @@ pub struct Flow {
     left_xdp: Option<XdpFault>,
     /// It has had to send through the socket.
     pub lacked_queue: bool,
+    pub split_watch: Option<SplitWatch>,
     /// What its session has been told.
     pub told_port_drops: Option<u64>,
     pub told_wait: Moment,
@@ -80,6 +82,7 @@ impl Flow {
             answer_due: Moment::NEVER,
             left_xdp: None,
             lacked_queue: false,
+            split_watch: None,
             told_port_drops: None,
             told_wait: Moment(0),
         })

@@ -15,6 +15,7 @@ mod review;
 pub mod socket_link;
 mod socket_reader;
 mod socket_writer;
+pub mod split;
 mod stamp_source;
 mod token;
 mod wheel;

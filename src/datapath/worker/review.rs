@@ -31,6 +31,9 @@ pub fn review<K>(flow: &mut Flow, now: Moment, queues: &[Box<Queue<K>>], port_dr
     let egress = flow.egress(now);
     flow.queue = choose_queue(queues, egress, flow.token.slot());
     flow.lacked_queue |= flow.queue.is_none();
+    if let (Some(watch), Some(link)) = (&mut flow.split_watch, &flow.socket) {
+        watch.observe(flow.inlet.steered.expected, link.received);
+    }
 
     let session = &mut flow.inlet.session;
     let drops = sum_of_ports(port_drops, flow.ingress);

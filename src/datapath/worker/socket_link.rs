@@ -49,6 +49,8 @@ pub struct SocketLink {
     pub socket: Arc<UdpSocket>,
     /// It carries packets, so the worker looks at it in each turn.
     pub active: bool,
+    /// Counts its datagrams, and wraps.
+    pub received: u32,
     /// Cleared if the route turns out not to take GSO.
     gso: bool,
     /// GRO has merged datagrams here, so one dropped message may have been many.
@@ -70,6 +72,7 @@ impl SocketLink {
             backlog: Backlog::new(udp::receive_buffer(&socket)),
             socket,
             active,
+            received: 0,
             gso: true,
             merges: false,
             drops: KernelCount::default(),

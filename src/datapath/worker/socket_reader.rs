@@ -94,6 +94,7 @@ impl SocketReader<'_> {
             }
             last = arrived;
         });
+        link.received = link.received.wrapping_add(drained.datagrams as u32);
         match &messages {
             Ok(RECEIVE_BATCH) => drained.backlog_from = Some(last),
             Ok(_) => link.backlog.emptied(),
