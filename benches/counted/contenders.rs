@@ -44,7 +44,7 @@ impl Contender {
 
     /// Packets a second at which the search begins. A good guess only saves time.
     pub fn first_guess(self) -> f64 {
-        [65e3, 80e3, 180e3, 200e3, 900e3, 1300e3][self as usize]
+        [65e3, 80e3, 180e3, 200e3, 780e3, 1300e3][self as usize]
     }
 }
 
@@ -122,25 +122,23 @@ impl<'a> Bench<'a> {
         self.run(load, &mut |_| meter::window(&self.sender))
     }
 
-    /// The instructions for each packet of the sender and of the receiver. Each port is polled by a thread of
-    /// its own meanwhile, as otherwise its work is charged to whoever it interrupts.
+    /// From now on each port is polled by a thread of its own. Otherwise its work is charged to whoever it interrupts.
+    pub fn poll_in_threads(&self) {
+        for end in [&self.sender, &self.receiver] {
+            let line = format!("echo 1 >/sys/class/net/{}/threaded", end.port);
+            finish(end.host.command("sh -c").arg(line)).succeeded();
+        }
+    }
+
+    /// The instructions for each packet of the sender and of the receiver, after `poll_in_threads`.
     pub fn offer_apart(&self, load: Load) -> (f64, f64) {
-        let set_threaded = |on: u8| {
-            for end in [&self.sender, &self.receiver] {
-                finish(
-                    end.host.command("sh -c").arg(format!("echo {on} >/sys/class/net/{}/threaded", end.port)),
-                )
-                .succeeded();
-            }
-        };
         let mut apart = (0.0, 0.0);
-        set_threaded(1);
         self.run(load, &mut |[sender, receiver]| {
             let read = || {
                 (
                     meter::seconds_of(sender, self.sender.port),
                     meter::seconds_of(receiver, self.receiver.port),
-                    self.sender.sent(),
+                    self.load_so_far(),
                 )
             };
             let before = read();
@@ -150,7 +148,6 @@ impl<'a> Bench<'a> {
             apart = (1e9 * (after.0 - before.0) / packets, 1e9 * (after.1 - before.1) / packets);
             window
         });
-        set_threaded(0);
         apart
     }
 
@@ -160,11 +157,7 @@ impl<'a> Bench<'a> {
             Serving::Other(server) => self.run_other(&mut server.borrow_mut(), load, observe),
             Serving::Bare(queues) => run_bare(&mut queues.borrow_mut(), load, observe),
         };
-        Run {
-            delivered: window.sent * (1.0 - loss) / window.seconds,
-            loss,
-            instructions: 1e9 * window.busy / window.sent,
-        }
+        Run { delivered: window.sent * (1.0 - loss) / window.seconds, loss }
     }
 
     fn observe_when_steady(&self, server: &Process, client: &Process, observe: Observer<'_>) -> Window {
@@ -176,11 +169,16 @@ impl<'a> Bench<'a> {
         })
     }
 
-    fn wait_for_load(&self) {
-        let before = self.sender.sent();
-        let deadline = now() + 30.0;
-        while self.sender.sent() < before + 200.0 {
-            assert!(now() < deadline, "the load does not start");
+    /// At the server's port. The client's count is of no use once it has attached to a port with polling threads.
+    fn load_so_far(&self) -> f64 {
+        if self.direction == "down" { self.sender.sent() } else { self.receiver.received() }
+    }
+
+    fn wait_for_load(&self, client: &Process) {
+        let before = self.load_so_far();
+        let deadline = now() + 6.0;
+        while self.load_so_far() < before + 200.0 {
+            assert!(now() < deadline, "the load does not start: {}{}", client.stdout(), client.stderr());
             pause(10);
         }
     }
@@ -202,7 +200,7 @@ impl<'a> Bench<'a> {
             load.mbps(),
             load.flows
         ));
-        self.wait_for_load();
+        self.wait_for_load(&client);
         if load.flows > 1 {
             while server.status()["held"]["flows"] != load.flows {
                 pause(200);
@@ -248,7 +246,7 @@ impl<'a> Bench<'a> {
         let count = || (self.sender.sent(), self.receiver.received() - self.receiver.socket_overflows());
         let before = count();
         let client = self.cable.client.spawn(&client_line);
-        self.wait_for_load();
+        self.wait_for_load(&client);
         let window = self.observe_when_steady(serving, &client, observe);
         (if down { &*serving } else { &client }).signal(Signal::SIGSTOP);
         pause(30);

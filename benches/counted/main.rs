@@ -12,7 +12,6 @@ mod support;
 use contenders::{Bench, Contender, Load};
 use lab::machine::{Kernel, is_inside};
 use lab::network::{Cable, cabled};
-use meter::Run;
 
 const SECTIONS: [&str; 5] = ["large", "apart", "flows", "overload", "small"];
 const LOSS_LIMIT: f64 = 0.001;
@@ -22,21 +21,23 @@ const SMALL: u32 = 160;
 /// The search ends when it is this close.
 const PRECISION: f64 = 1.03;
 
-/// The run that delivers most with little loss.
-fn top(bench: &Bench<'_>, packet: u32) -> Option<Run> {
-    let mut rate = bench.contender.first_guess();
-    let mut best: Option<Run> = None;
-    let mut carried: Option<f64> = None;
-    let mut too_much: Option<f64> = None;
-    for _ in 0..8 {
+/// The most packets a second that arrive with little loss.
+fn top(bench: &Bench<'_>, packet: u32) -> Option<f64> {
+    let mut best = None;
+    let mut is_carried = |rate: f64| {
         let run = bench.offer(Load { packets_per_second: rate, packet, flows: 1 });
         eprintln!("{} at {rate:.0} packets a second: {run:?}", bench.contender);
         if run.loss < LOSS_LIMIT {
-            best = best.filter(|best| best.delivered > run.delivered).or(Some(run));
+            best = Some(run.delivered.max(best.unwrap_or(0.0)));
         }
-        // A sender that cannot keep up may do better when it is asked for less.
-        let is_carried = run.loss < LOSS_LIMIT && run.delivered * PRECISION >= rate;
-        *(if is_carried { &mut carried } else { &mut too_much }) = Some(rate);
+        run.loss < LOSS_LIMIT && run.delivered * PRECISION >= rate
+    };
+    let guess = bench.contender.first_guess();
+    let mut rate = guess;
+    let mut carried: Option<f64> = None;
+    let mut too_much: Option<f64> = None;
+    for _ in 0..4 {
+        *(if is_carried(rate) { &mut carried } else { &mut too_much }) = Some(rate);
         rate = match (carried, too_much) {
             (Some(low), Some(high)) if high < low * PRECISION => break,
             (Some(low), Some(high)) => (low * high).sqrt(),
@@ -44,6 +45,10 @@ fn top(bench: &Bench<'_>, packet: u32) -> Option<Run> {
             (None, _) => rate / 1.12,
         };
     }
+    // A sender that skips ticks sends more when it is asked for too much, OB-UDPST several times more.
+    let overdrives: &[f64] =
+        if bench.contender == Contender::Stock { &[1.5, 2.0, 4.0, 6.0, 12.0] } else { &[1.2, 1.5] };
+    overdrives.iter().for_each(|times| _ = is_carried(times * guess));
     best
 }
 
@@ -58,28 +63,31 @@ fn mbps(packets_per_second: f64, packet: u32) -> String {
 
 fn measure(bench: &Bench<'_>, sections: &[&str]) {
     let top_of = |section: &str, packet| {
-        let run = top(bench, packet);
-        let cells = run.map(|run| [mbps(run.delivered, packet), format!("{:.0}", run.instructions)]);
+        let rate = top(bench, packet);
+        let cells = rate.map(|rate| [mbps(rate, packet), format!("{:.0}", 1e9 / rate)]);
         row(section, bench, &cells.unwrap_or_else(|| ["always loses".to_owned(), String::new()]));
-        run
+        rate
     };
     if sections.contains(&"small") && bench.contender != Contender::Stock {
         top_of("small", SMALL);
     }
     let Some(top) = (sections != ["small"]).then(|| top_of("large", LARGE)).flatten() else { return };
-    let share = |share: f64, flows| Load { packets_per_second: top.delivered * share, packet: LARGE, flows };
-    if sections.contains(&"apart") {
-        let (sender, receiver) = bench.offer_apart(share(0.75, 1));
-        row("apart", bench, &[format!("{sender:.0}"), format!("{receiver:.0}")]);
-    }
-    if sections.contains(&"flows") && bench.contender.is_ours() {
-        let [one, many] = [1, 1000].map(|flows| bench.offer(share(0.5, flows)).instructions);
-        row("flows", bench, &[format!("{one:.0}"), format!("{many:.0}"), format!("{:.2}", many / one)]);
-    }
+    let share = |share: f64, flows| Load { packets_per_second: top * share, packet: LARGE, flows };
     if sections.contains(&"overload") && bench.contender.is_ours() {
-        let arrives =
-            |times| format!("{:.0}%", 100.0 * bench.offer(share(times, 1)).delivered / top.delivered);
+        let arrives = |times| format!("{:.0}%", 100.0 * bench.offer(share(times, 1)).delivered / top);
         row("overload", bench, &[2.0, 10.0].map(arrives));
+    }
+    if !sections.contains(&"apart") && !sections.contains(&"flows") {
+        return;
+    }
+    bench.poll_in_threads();
+    let (sender, receiver) = bench.offer_apart(share(0.5, 1));
+    row("apart", bench, &[format!("{sender:.0}"), format!("{receiver:.0}")]);
+    if sections.contains(&"flows") && bench.contender.is_ours() {
+        let one = sender + receiver;
+        let (sender, receiver) = bench.offer_apart(share(0.5, 1000));
+        let many = sender + receiver;
+        row("flows", bench, &[format!("{one:.0}"), format!("{many:.0}"), format!("{:.2}", many / one)]);
     }
 }
 
@@ -94,30 +102,38 @@ fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let sections = chosen(&arguments, &SECTIONS, |name| name);
     let directions = chosen(&arguments, &["down", "up"], |name| name);
-    let others: Vec<&str> =
-        arguments.iter().map(String::as_str).filter(|word| !directions.contains(word)).collect();
-    // A guest for each direction. Neither can disturb the other's count.
-    let run_guest = |direction: &'static str| {
-        cabled(Kernel::Newest).run(&format!("{direction} {}", others.join(" ")), || {
-            let cable = Cable::new();
-            for contender in chosen(&arguments, &Contender::ALL, Contender::key) {
-                Bench::start(&cable, contender, direction).iter().for_each(|bench| measure(bench, &sections));
-            }
-        })
+    let contenders = chosen(&arguments, &Contender::ALL, Contender::key);
+    // A guest for each contender and direction. None can disturb another's count.
+    let run_guest = |contender: Contender, direction: &'static str| {
+        let arguments = format!("{} {direction} {}", contender.key(), sections.join(" "));
+        let console = cabled(Kernel::Newest).run(&arguments, || {
+            Bench::start(&Cable::new(), contender, direction)
+                .iter()
+                .for_each(|bench| measure(bench, &sections));
+        });
+        eprint!("{console}");
+        console
     };
-    let consoles: String = std::thread::scope(|scope| {
-        let guests: Vec<_> =
-            directions.iter().map(|&direction| scope.spawn(move || run_guest(direction))).collect();
-        guests.into_iter().map(|guest| guest.join().unwrap()).collect()
+    let consoles: Vec<_> = std::thread::scope(|scope| {
+        let mut guests = Vec::new();
+        for &contender in &contenders {
+            guests.extend(
+                directions.iter().map(|&direction| scope.spawn(move || run_guest(contender, direction))),
+            );
+        }
+        guests.into_iter().map(|guest| guest.join()).collect()
     });
-    if is_inside() {
-        return;
+    if !is_inside() {
+        print_tables(&consoles.iter().flatten().map(String::as_str).collect::<String>());
     }
-    eprint!("{consoles}");
+    assert!(consoles.iter().all(Result::is_ok), "a guest failed, so rows are missing");
+}
+
+fn print_tables(consoles: &str) {
     for (section, heading) in [
         ("large", "1250 bytes | Mbps | Instructions a packet"),
         ("small", "160 bytes | Mbps | Instructions a packet"),
-        ("apart", "Instructions a packet, at 75% of the top rate | Sender | Receiver"),
+        ("apart", "Instructions a packet, at half of the top rate | Sender | Receiver"),
         ("flows", "Instructions a packet, at half of the top rate | 1 flow | 1,000 flows | Ratio"),
         ("overload", "Of the top rate arrives, when offered | Twice as much | Ten times as much"),
     ] {

@@ -15,8 +15,6 @@ pub struct Run {
     /// Packets a second.
     pub delivered: f64,
     pub loss: f64,
-    /// For each packet sent, of all that the guest did.
-    pub instructions: f64,
 }
 
 /// One end's namespace, by a process that lives in it.
@@ -69,23 +67,15 @@ pub fn seconds_of(id: u32, port: &str) -> f64 {
     pollers.chain(threads).filter_map(nanos).sum::<f64>() / 1e9
 }
 
-/// In hundredths, which makes a window's instructions good to about 3%.
-fn idle_seconds() -> f64 {
-    fs::read_to_string("/proc/uptime").unwrap().split_whitespace().nth(1).unwrap().parse().unwrap()
-}
-
 #[derive(Clone, Copy, Debug)]
 pub struct Window {
     pub seconds: f64,
-    pub busy: f64,
     pub sent: f64,
 }
 
 pub fn window(sender: &End) -> Window {
-    let read = || (now(), idle_seconds(), sender.sent());
-    let before = read();
+    let began = now();
+    let sent = sender.sent();
     pause(WINDOW);
-    let after = read();
-    let seconds = after.0 - before.0;
-    Window { seconds, busy: seconds - (after.1 - before.1), sent: after.2 - before.2 }
+    Window { seconds: now() - began, sent: sender.sent() - sent }
 }
