@@ -18,6 +18,8 @@ use crate::wire::{Reject, checksum, load};
 
 /// With sampled checksums, one payload in this many is read.
 const SAMPLE_EVERY: u32 = 16;
+/// After this many frames in a row that lead no burst, the rest of a batch is not searched for one.
+const LONE_FRAMES: u32 = 2;
 
 /// Which packets have every byte read for the UDP checksum.
 #[derive(
@@ -100,6 +102,7 @@ impl FrameReader<'_> {
         partial: &mut Vec<u8>,
         checker: Checker<SAMPLED>,
     ) {
+        let mut lone_frames = 0;
         while let Some(Frame { bytes, continued }) = batch.next() {
             if continued || !partial.is_empty() {
                 self.gather(partial, bytes, continued);
@@ -122,13 +125,21 @@ impl FrameReader<'_> {
                     let arrival = self.arrival(prefix, udp.payload.len(), udp.tos);
                     if !self.table.deliver(arrival, Some(udp.payload), self.counters) {
                         self.pass_on(prefix, udp.payload, udp.tos);
-                    } else if arrival.source != StampSource::User
-                        && batch.peek().is_some_and(|next| follows(next, &Prefix::read(prefix), 1).is_some())
+                        continue;
+                    }
+                    if lone_frames >= LONE_FRAMES || arrival.source == StampSource::User {
+                        continue;
+                    }
+                    lone_frames += 1;
+                    if batch.peek().is_some_and(|next| follows(next, &Prefix::read(prefix), 1).is_some())
                         && let Some(leader) = Leader::new(frame, &udp)
                     {
                         let mut arrivals = [Moment(0); RECEIVE_BATCH];
                         let count = self.take_followers(&mut batch, prefix, &leader, checker, &mut arrivals);
                         self.table.deliver_followers(arrival, udp.payload, &arrivals[..count], self.counters);
+                        if count > 0 {
+                            lone_frames = 0;
+                        }
                     }
                 }
                 _ => self.read_unusual(prefix, frame),
