@@ -21,7 +21,7 @@ use udpstx::internals::wire::setup::Membership;
 use crate::gateways::{Gateways, Plan, Tally};
 use crate::support::lab::{Lab, ON_XDP, SERVER, SERVER_V6};
 use crate::support::process::Process;
-use crate::support::{KEYS, UDPSTX, pause, wait_until};
+use crate::support::{KEYS, UDPSTX, now, pause, wait_until};
 
 const TESTS: u64 = 50_000;
 const PER_SECOND: u64 = 500;
@@ -163,6 +163,15 @@ impl Soak {
         })
     }
 
+    /// The older dialects' requests are kept for five minutes, scattered over pages that they keep resident.
+    fn wait_until_it_remembers_nothing(&self) {
+        let deadline = now() + 330.0;
+        while self.status()["held"]["remembered_setups"] != 0 {
+            assert!(now() < deadline, "requests are remembered for too long");
+            pause(5000);
+        }
+    }
+
     /// Its memory and descriptors, once it holds no connection, map entry or frame.
     fn at_rest(&self) -> (u64, usize) {
         wait_until("the server to hold nothing", || {
@@ -184,6 +193,7 @@ pub fn run() {
     soak.round(0);
     let before = soak.at_rest();
     let rounds: Vec<Tally> = (1..=ROUNDS).map(|round| soak.round(round)).collect();
+    soak.wait_until_it_remembers_nothing();
     let after = soak.at_rest();
 
     let sum = |count: fn(&Tally) -> u64| rounds.iter().map(count).sum::<u64>();
@@ -197,10 +207,7 @@ pub fn run() {
     println!(
         "{TESTS} tests of {connections} connections: {killed} killed, {failed} failed among {ROUNDS} link flaps."
     );
-    println!(
-        "No connection, frame or map entry is left. {} requests are remembered.",
-        status["held"]["remembered_setups"]
-    );
+    println!("No connection, frame, map entry or remembered request is left.");
     println!(
         "With the warm-up, {finished} connections ended and {recorded} have a result. The log has {} lines and lost {}.",
         soak.log.lines.load(Relaxed),
