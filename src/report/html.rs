@@ -121,8 +121,10 @@ fn section(report: &Report) -> Result<String> {
         html += &plots(report)?;
         html += &phase_table(report);
     }
-    let remarks: String =
-        remarks(report).iter().map(|remark| format!("<li>{}</li>", escape(remark))).collect();
+    let remarks: String = remarks(report, "some sub-intervals")
+        .iter()
+        .map(|remark| format!("<li>{}</li>", escape(remark)))
+        .collect();
     let facts: String = context(report)
         .iter()
         .map(|(name, value)| format!("<tr><th>{name}</th><td>{}</td></tr>", escape(value)))

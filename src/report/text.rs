@@ -116,7 +116,8 @@ fn phase_row([phase, flows, max, loss, least, most, outcome]: [String; 7]) -> St
 }
 
 /// What there is to say beside the maximum, each as a sentence.
-pub fn remarks(report: &Report) -> Vec<String> {
+/// `host_limited` says which sub-intervals a host fell short in, as the reader can tell them.
+pub fn remarks(report: &Report, host_limited: &str) -> Vec<String> {
     let Some(Phase { analysis: Analysis { whole: Some(whole), modes, intervals, .. }, measurement, .. }) =
         report.main()
     else {
@@ -180,8 +181,7 @@ pub fn remarks(report: &Report) -> Vec<String> {
         ));
     }
     if intervals.iter().any(Interval::host_limited) {
-        remarks
-            .push("In sub-intervals marked *, a host dropped packets or could not send them all.".to_owned());
+        remarks.push(format!("In {host_limited}, a host dropped packets or could not send them all."));
     }
     remarks.extend(report.notes.iter().cloned());
     remarks
@@ -246,7 +246,8 @@ pub fn summary(report: &Report) -> String {
     if let Some(max) = main.analysis.max_rate() {
         let doubt = if report.is_valid() { "" } else { " (the test is not valid)" };
         lines.push(format!("{} Maximum IP-Layer Capacity: {max}{doubt}", title(report.direction)));
-        lines.extend(remarks(report).iter().map(|remark| wrapped(&printable(remark), "  ")));
+        let remarks = remarks(report, "sub-intervals marked *");
+        lines.extend(remarks.iter().map(|remark| wrapped(&printable(remark), "  ")));
         lines.extend([String::new(), phase_row(PHASE_COLUMNS.map(str::to_owned))]);
         lines.extend(report.phases.iter().filter_map(phase_cells).map(phase_row));
         lines.push(String::new());
