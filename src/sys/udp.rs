@@ -11,6 +11,7 @@ use super::sockopt;
 use crate::wire::frame::{Route, ip_overhead};
 
 const BUFFER_BYTES: i32 = 8 << 20;
+const ETHERNET_MTU: u32 = 1500;
 
 /// A socket that never blocks, sets DF, and takes only its own address family.
 pub fn bind(address: SocketAddr, hop_limit: u8) -> io::Result<UdpSocket> {
@@ -31,7 +32,12 @@ pub fn bind(address: SocketAddr, hop_limit: u8) -> io::Result<UdpSocket> {
 /// Ties a socket to its peer, and gives the route there.
 pub fn connect(socket: &UdpSocket, peer: SocketAddr) -> io::Result<Route> {
     socket.connect(peer)?;
-    Ok(Route { mtu: path_mtu(socket)?, ip_overhead: ip_overhead(peer.ip()) })
+    let mtu = match path_mtu(socket) {
+        // An emulator may not pass the question on. The test then finds a narrower path by itself.
+        Err(error) if error.raw_os_error() == Some(libc::ENOPROTOOPT) => ETHERNET_MTU,
+        mtu => mtu?,
+    };
+    Ok(Route { mtu, ip_overhead: ip_overhead(peer.ip()) })
 }
 
 /// The largest packet that a connected socket's route takes, by all that the kernel has heard.
