@@ -84,3 +84,13 @@ fn a_search_does_not_pile_packets_up_in_its_own_port() {
         );
     }
 }
+
+#[test]
+fn loss_does_not_turn_the_ports_queue_into_the_paths() {
+    for direction in BOTH {
+        let mut world = world(direction, PathModel { loss: 0.05, ..link(1000) });
+        let sender = if direction == DOWN { world.server_host() } else { world.client_host() };
+        sender.port = Some(OwnPort { rate: Rate::mbps(50), queue: 40 * MILLI, drops: false });
+        assert_cause(&measure(world, fixed(direction, 60.0), |_| {}), Limit::Host, Cause::SenderPort);
+    }
+}

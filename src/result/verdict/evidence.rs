@@ -80,8 +80,11 @@ fn host_fault(intervals: &[Interval], max: &Interval, bottleneck: Option<&Bottle
     match hampered {
         Interval { port_drops: true, .. } => Some(HostFault::SenderPort),
         // The queue is the port's own, unless something further on is slower still.
-        Interval { port_full: true, .. } => {
-            (hampered.tally.loss_ratio() < 0.02 || !path_stayed_full).then_some(HostFault::SenderPort)
+        Interval { port_full: true, tally, .. } => {
+            // Round trips leave the port's wait out. Loss beside such a queue is the port's too: a queueing
+            // discipline may drop what it has taken, and tell nobody.
+            let queue_is_ours = !tally.rtt.is_empty() && 2 * tally.rtt.mean() < tally.delay.mean();
+            (queue_is_ours || tally.loss_ratio() < 0.02 || !path_stayed_full).then_some(HostFault::SenderPort)
         }
         Interval { sender_short: true, .. } => (!path_stayed_full).then_some(HostFault::SenderShort),
         _ => Some(HostFault::ReceiverDrops(dropped)),
