@@ -11,7 +11,8 @@ pub fn narrow(mtu: u32, sends_icmp: bool) -> Lab {
         lab.router.output(&format!("ip route add {host} dev {port} mtu lock {mtu}"));
     }
     if !sends_icmp {
-        lab.router.output("ip rule add ipproto icmp blackhole");
+        // ICMP by its number, as a bare system has no /etc/protocols.
+        lab.router.output("ip rule add ipproto 1 blackhole");
     }
     lab
 }
