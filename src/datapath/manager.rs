@@ -331,7 +331,7 @@ impl Datapath {
                 None if flow.split_watch.as_ref().is_some_and(SplitWatch::is_split) => {
                     Some("XDP passes some of its packets, such as fragments")
                 }
-                None => flow.lacked_queue.then_some("its port or its route changed while it ran"),
+                None => flow.ran_without_queue().then_some("its port or its route changed while it ran"),
             };
         }
         finished

@@ -41,6 +41,8 @@ fn a_link_that_goes_down_and_up_needs_no_restart() {
     for end in [&lab.server, &lab.client] {
         let client = lab.client.start_test(&format!("{SERVER} --rate 100"));
         server.wait_for_tests(1);
+        // So that the flow is under way on XDP.
+        pause(500);
         end.output("ip link set eth0 down");
         server.wait_for_tests(0);
         end.output("ip link set eth0 up");
@@ -52,7 +54,7 @@ fn a_link_that_goes_down_and_up_needs_no_restart() {
             });
         }
     }
-    assert_eq!(server.status()["socket_fallbacks"], 0);
+    assert_eq!(server.status()["socket_fallbacks"], 0, "{}", server.process.stderr());
     wait_until("all to be given back", || {
         ["flows", "map_entries", "frames_in_flight"].iter().all(|what| server.status()["held"][what] == 0)
     });

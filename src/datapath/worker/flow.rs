@@ -61,8 +61,8 @@ pub struct Flow {
     pub answer_due: Moment,
     /// Why it gave up frames for good.
     left_xdp: Option<XdpFault>,
-    /// It has had to send through the socket.
-    pub lacked_queue: bool,
+    /// How many packets had arrived when it first had no queue to be sent on.
+    pub lacked_queue_after: Option<u64>,
     pub split_watch: Option<SplitWatch>,
     /// What its session has been told.
     pub told_port_drops: Option<u64>,
@@ -81,7 +81,7 @@ impl Flow {
             ingress: route.map_or(0, |route| route.egress),
             answer_due: Moment::NEVER,
             left_xdp: None,
-            lacked_queue: false,
+            lacked_queue_after: None,
             split_watch: None,
             told_port_drops: None,
             told_wait: Moment(0),
@@ -102,6 +102,11 @@ impl Flow {
             }
         }
         self.route.filter(|_| self.left_xdp.is_none()).map_or(0, |route| route.egress)
+    }
+
+    /// A flow whose link went down had no queue either, but its socket carried nothing.
+    pub fn ran_without_queue(&self) -> bool {
+        self.lacked_queue_after.is_some_and(|arrivals| self.inlet.arrivals() > arrivals)
     }
 
     /// For a flow that began on XDP and has ended.

@@ -30,7 +30,9 @@ pub fn review<K>(flow: &mut Flow, now: Moment, queues: &[Box<Queue<K>>], port_dr
     flow.next_review = now + PERIOD;
     let egress = flow.egress(now);
     flow.queue = choose_queue(queues, egress, flow.token.slot());
-    flow.lacked_queue |= flow.queue.is_none();
+    if flow.queue.is_none() {
+        flow.lacked_queue_after.get_or_insert(flow.inlet.arrivals());
+    }
     if let (Some(watch), Some(link)) = (&mut flow.split_watch, &flow.socket) {
         watch.observe(flow.inlet.steered.expected, link.received);
     }
