@@ -5,6 +5,7 @@ mod checks;
 mod fail_safe;
 mod lab;
 mod matrix;
+mod mbm;
 mod netem;
 mod overload;
 mod package;

@@ -2,7 +2,6 @@
 
 mod interop;
 mod links;
-mod mbm;
 mod next_hops;
 mod reaching;
 mod resilience;
