@@ -40,7 +40,7 @@ fn a_start_without_link_more_queues_fewer_and_new_mtus_need_no_restart() {
         network.server.output("ethtool -N server0 rx-flow-hash udp4 sdfn");
         network.server.output("ethtool -L server0 combined 4");
         wait_for_attachment(&network, &server, 2, 4);
-        network.reads_link_both_ways("--flows 8");
+        network.reads_link_with_flows(8);
 
         network.has_everything_back(&server);
         network.server.ip(&["link set server0 mtu 1400"]);
@@ -61,7 +61,7 @@ fn a_start_without_link_more_queues_fewer_and_new_mtus_need_no_restart() {
         assert_eq!(server.status()["socket_fallbacks"], 1);
         pause(10_000);
         wait_for_attachment(&network, &server, 3, 2);
-        network.reads_link_both_ways("--flows 4");
+        network.reads_link_with_flows(4);
         network.passes_the_hosts_own_traffic();
         network.has_everything_back(&server);
         assert_eq!(

@@ -48,6 +48,12 @@ impl Network {
             .for_each(|direction| drop(self.reads_link(&format!("{SERVER} {direction} {options}"))));
     }
 
+    /// Above the link's rate. Several searches may step down together, and leave so slow a link idle in both seconds.
+    #[track_caller]
+    pub fn reads_link_with_flows(&self, flows: u32) {
+        self.reads_link_both_ways(&format!("--flows {flows} --rate {}", LINK_MBPS + 2));
+    }
+
     /// Asks the server for far more than it can send. All that it queued must have left its NIC.
     pub fn saturate(&self, server: &Server) {
         let count = || {
@@ -104,7 +110,7 @@ impl Network {
         self.reads_link_both_ways("");
         self.saturate(server);
         // With a flow for each worker, and more.
-        self.reads_link_both_ways("--flows 4");
+        self.reads_link_with_flows(4);
         for direction in DIRECTIONS {
             self.reads_link(&format!("{SERVER_V6} {direction} --traditional-mtu --random-payload"));
         }

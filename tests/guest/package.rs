@@ -41,7 +41,7 @@ fn the_service_serves_stock_clients_and_ours_in_zero_copy() {
         service.wait_for_log("queues=2");
         network.client.wait_for_server();
         network.shape("to-server", 10);
-        network.reads_link_both_ways("--flows 2");
+        network.reads_link_with_flows(2);
         assert_eq!(service.status()["socket_fallbacks"], 0);
 
         let mode = fs::metadata("/dev/ptp0").map(|file| std::os::unix::fs::MetadataExt::mode(&file)).unwrap();
