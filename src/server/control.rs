@@ -14,6 +14,7 @@ use super::listener::Listener;
 use super::record::Running;
 use super::register::{Entry, Register};
 use super::result_log::ResultLog;
+use super::setup_queues::{SetupQueue, SetupQueues};
 use super::snapshot::{Snapshot, Totals};
 use super::test_ports;
 use crate::config::ServerConfig;
@@ -33,8 +34,6 @@ use crate::units::{Moment, Nanos, SECOND};
 use crate::wire::Reject;
 use crate::wire::fields::MAX_PDU_LEN;
 
-/// Keys in the watchlist: this and up for the queues of listeners, below it for connections, and zero for bells.
-const LISTENER: u64 = 1 << 63;
 /// Setup Requests that may wait for a silent test to give way.
 const MAX_WAITING: usize = 256;
 const SPARE_REQUESTS_PER_SECOND: u32 = 250;
@@ -69,8 +68,8 @@ pub struct Control {
     listeners: Vec<Listener>,
     /// `None` without XDP.
     guard: Option<Guard>,
-    /// Those of the listeners that are read, in the order of their keys in the watchlist.
-    queues: Vec<(usize, Queue)>,
+    queues: SetupQueues,
+    /// Its keys are those of `queues`, the numbers of connections, and zero for bells.
     watchlist: Watchlist,
     waiting: Vec<Unanswered>,
     next_look_at_waiting: Moment,
@@ -90,13 +89,8 @@ impl Control {
         let watchlist = Watchlist::new()?;
         watchlist.add(datapath.bell(), 0)?;
         watchlist.add(observer_bell, 0)?;
-        let mut queues = Vec::new();
-        for (listener, socket) in sockets.iter().enumerate() {
-            for (queue, descriptor) in socket.readable_queues() {
-                watchlist.add(descriptor, LISTENER + queues.len() as u64)?;
-                queues.push((listener, queue));
-            }
-        }
+        let listeners: Vec<_> = sockets.into_iter().map(Listener::new).collect::<Result<_, _>>()?;
+        let queues = SetupQueues::watch(&listeners, &watchlist)?;
         let mut control = Self {
             gate: Gate::new(config.policy.clone()),
             guard: datapath.maps().map(Guard::open).transpose()?,
@@ -106,7 +100,7 @@ impl Control {
             tracer: None,
             port_range: None,
             hop_limit: config.datapath.hop_limit,
-            listeners: sockets.into_iter().map(Listener::new).collect::<Result<_, _>>()?,
+            listeners,
             queues,
             watchlist,
             waiting: Vec::new(),
@@ -167,7 +161,8 @@ impl Control {
     }
 
     pub fn turn(&mut self, longest: Nanos) {
-        let mut deadline = self.datapath.deadline();
+        let rest_ends = self.queues.end_rests(clock::now(), &self.listeners, &self.watchlist);
+        let mut deadline = self.datapath.deadline().min(rest_ends);
         if self.register.has_records_to_make() {
             deadline = Moment(0);
         } else if !self.waiting.is_empty() {
@@ -178,8 +173,8 @@ impl Control {
         self.reap(clock::now());
         self.answer_waiting(clock::now());
         for key in readable {
-            match key.checked_sub(LISTENER) {
-                Some(queue) => self.read_setups(self.queues[queue as usize]),
+            match self.queues.get(key) {
+                Some(queue) => self.read_setups(queue),
                 None => self.read_activations(ConnectionId(key)),
             }
         }
@@ -239,9 +234,13 @@ impl Control {
     }
 
     /// One batch, so that a flood in one queue starves no other.
-    fn read_setups(&mut self, (listener, queue): (usize, Queue)) {
+    fn read_setups(&mut self, source: SetupQueue) {
+        let SetupQueue { listener, queue, .. } = source;
         let mut buffers: Buffers = [[0; MAX_PDU_LEN]; BATCH];
         let arrivals = self.listeners[listener].socket.receive(queue, &mut buffers).unwrap_or_default();
+        if queue == Queue::Suspect && arrivals.len() < BATCH {
+            self.queues.rest(source, clock::now(), &self.listeners, &self.watchlist);
+        }
         let standing = if queue == Queue::Suspect { Standing::Suspect } else { Standing::Ordinary };
         let clock = clock::wall_clock();
         for (arrival, buffer) in arrivals.into_iter().zip(&buffers) {

@@ -10,6 +10,7 @@ mod record;
 mod register;
 mod reload;
 pub mod result_log;
+mod setup_queues;
 pub mod snapshot;
 pub mod statistics;
 mod supervisor;

@@ -121,8 +121,12 @@ impl ControlSocket {
         self.ordinary().local_addr()
     }
 
-    pub fn readable_queues(&self) -> impl Iterator<Item = (Queue, BorrowedFd<'_>)> {
-        [Queue::Ordinary, Queue::Suspect].into_iter().zip(self.queues.iter().map(AsFd::as_fd))
+    pub fn readable_queues(&self) -> impl Iterator<Item = Queue> {
+        [Queue::Ordinary, Queue::Suspect].into_iter().take(self.queues.len())
+    }
+
+    pub fn descriptor(&self, queue: Queue) -> io::Result<BorrowedFd<'_>> {
+        self.queue(queue).map(AsFd::as_fd)
     }
 
     pub fn sort(&self, rules: &Rules) -> io::Result<()> {
