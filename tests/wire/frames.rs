@@ -6,7 +6,7 @@ use pnet::packet::ipv6::Ipv6Packet;
 use pnet::packet::udp::{self, UdpPacket};
 use pnet::packet::{Packet, vlan::VlanPacket};
 use udpstx::internals::sys::summing::checksum_sum;
-use udpstx::internals::wire::frame::{self, HEAD_LEN, IpFlow, LinkHeader, Template};
+use udpstx::internals::wire::frame::{self, HEAD_LEN, IpFlow, Leader, LinkHeader, Template};
 use udpstx::internals::wire::load::{Load, LoadBurst, LoadStyle, Stamp};
 use udpstx::internals::wire::{Reject, checksum};
 
@@ -150,6 +150,31 @@ fn a_stencil_gives_each_frame_of_a_burst_as_if_built_alone() {
                 stencil.write(&mut stencilled, index);
                 template.write_load(&mut alone, &burst, index, 0);
                 assert_eq!(stencilled, alone, "{index}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_leader_is_followed_by_its_bursts_frames_and_by_none_with_a_changed_byte() {
+    for (ipv6, vlan) in [(false, false), (false, true), (true, false), (true, true)] {
+        // The sequence number wraps, and each frame has a filler of its own.
+        let first = Load { sequence: u32::MAX - 1, payload_len: 101, sent: Stamp(12_345), ..Load::default() };
+        let burst = LoadBurst::new(&first, 4, LoadStyle::default());
+        let frame_of = |index: u32| {
+            built_by_etherparse(ipv6, vlan, &[&burst.header(index)[..], &[index as u8; 69]].concat())
+        };
+        let leading = frame_of(0);
+        let leader = Leader::new(&leading, &frame::parse(&leading, checksum_sum).unwrap()).unwrap();
+        for distance in 1..burst.count {
+            let follows = |frame: &[u8]| leader.is_followed_by(frame, distance, checksum::sum);
+            let frame = frame_of(distance);
+            assert!(follows(&frame));
+            assert!(!follows(&frame_of(distance + 1)) && !follows(&frame[..frame.len() - 1]));
+            for at in 0..frame.len() {
+                let mut changed = frame.clone();
+                changed[at] ^= 0x10;
+                assert!(!follows(&changed), "byte {at}");
             }
         }
     }

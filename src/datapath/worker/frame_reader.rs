@@ -75,6 +75,11 @@ impl<const SAMPLED: bool> Checker<SAMPLED> {
             _ => self.0.sum(datagram),
         }
     }
+
+    #[inline(always)]
+    fn sum_filler(self, filler: &[u8], skim: bool) -> u64 {
+        if skim { 0 } else { self.0.sum_filler(filler) }
+    }
 }
 
 /// The stamp and the frame, if XDP steered `next` whole, and `distance` after `first` in the same flow.
@@ -159,7 +164,8 @@ impl FrameReader<'_> {
     ) -> usize {
         let first = Prefix::read(first);
         let mut count = 0;
-        for (arrived, distance) in arrivals.iter_mut().zip(1..) {
+        while count < RECEIVE_BATCH {
+            let distance = count as u32 + 1;
             let Some((stamp, frame)) = batch.peek().and_then(|next| follows(next, &first, distance)) else {
                 break;
             };
@@ -168,14 +174,14 @@ impl FrameReader<'_> {
                 frame,
                 distance,
                 #[inline(always)]
-                |datagram| checker.sum(datagram, skim),
+                |filler| checker.sum_filler(filler, skim),
             ) {
                 break;
             }
-            *arrived = Moment(stamp);
+            arrivals[count] = Moment(stamp);
             if first.hardware {
                 let (at, StampSource::Hardware) = self.map_stamp(stamp) else { break };
-                *arrived = at;
+                arrivals[count] = at;
             }
             batch.advance();
             count += 1;

@@ -81,6 +81,12 @@ impl Summer {
         }
     }
 
+    /// The same for what follows the headers alone.
+    #[inline(always)]
+    pub fn sum_filler(self, filler: &[u8]) -> u64 {
+        if self.is_long_and_zero(filler) { 0 } else { self.add_up(filler) }
+    }
+
     /// False for fewer than 256 bytes, whatever they are.
     #[inline(always)]
     fn is_long_and_zero(self, bytes: &[u8]) -> bool {
