@@ -39,10 +39,7 @@ pub fn holds(sum: u64) -> bool {
 /// The checksum for a field in which zero means "none".
 #[inline]
 pub fn finish_nonzero(sum: u64) -> u16 {
-    match !fold(sum) {
-        0 => 0xFFFF,
-        checksum => checksum,
-    }
+    !((sum % 0xFFFF) as u16)
 }
 
 /// Zero for bytes that hold their own correct checksum.

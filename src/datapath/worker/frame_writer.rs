@@ -5,7 +5,7 @@
 //! anything else has spoiled that.
 
 use crate::session::Outlet;
-use crate::sys::summing;
+use crate::sys::summing::{self, Summer};
 use crate::sys::xsk::{ChecksumRequest, Kernel, Rings, TxFrame};
 use crate::wire::checksum;
 use crate::wire::frame::{HEAD_LEN, Template};
@@ -95,6 +95,25 @@ fn queue_packet(rings: &mut Rings<impl Kernel>, len: usize, head: &[u8], tail: &
     true
 }
 
+/// Gives how many it queued. Each fits one frame, and has a filler of zeroes.
+#[inline(always)]
+fn queue_burst(rings: &mut Rings<impl Kernel>, template: &Template, burst: &LoadBurst) -> u32 {
+    let count = (burst.count as usize).min(rings.room_for_load());
+    let stencil = template.stencil(burst);
+    let mut queued = 0;
+    rings.queue(
+        count,
+        template.headers_len() + burst.payload_len(),
+        false,
+        #[inline(always)]
+        |frame| {
+            clean_head(frame).into_iter().for_each(|head| stencil.write(head, queued));
+            queued += 1;
+        },
+    );
+    queued
+}
+
 impl<K: Kernel> FrameWriter<'_, K> {
     /// With a random filler, or too large for one frame.
     #[inline(never)]
@@ -135,13 +154,17 @@ impl<K: Kernel> Outlet for FrameWriter<'_, K> {
             {
                 queued += 1;
             }
-        } else {
-            let count = (burst.count as usize).min(self.rings.room_for_load());
-            let stencil = self.template.stencil(burst);
-            self.rings.queue(count, len, false, |frame| {
-                clean_head(frame).into_iter().for_each(|head| stencil.write(head, queued));
-                queued += 1;
+        } else if burst.count == 1 {
+            // Slow flows send one packet at a time, for which a stencil does not pay.
+            self.rings.queue(self.rings.room_for_load().min(1), len, false, |frame| {
+                clean_head(frame).into_iter().for_each(|head| self.template.write_load(head, burst, 0, 0));
+                queued = 1;
             });
+        } else {
+            queued = Summer::with(
+                #[inline(always)]
+                |_| queue_burst(self.rings, self.template, burst),
+            );
         }
         self.output.note(burst.count, queued, burst.payload_len())
     }

@@ -229,7 +229,7 @@ impl<K: Kernel> Rings<K> {
 
     /// Gives `fill` as many of `count` frames as there is room for, in the order in which the next `flush` will
     /// send `len` bytes of each.
-    #[inline]
+    #[inline(always)]
     pub fn queue(&mut self, count: usize, len: usize, continued: bool, mut fill: impl FnMut(TxFrame<'_>)) {
         let frame_len = self.frame_len();
         let kept = self.free.len().saturating_sub(count);
