@@ -39,9 +39,7 @@ fn launch(
 
 /// Whether every flow that still can has reported sub-interval `index`.
 fn is_complete(measurement: &Measurement, index: usize) -> bool {
-    let passed = |flow: &FlowRecord| {
-        flow.ending().is_some() || flow.journal.sub_intervals().skip(index).flatten().next().is_some()
-    };
+    let passed = |flow: &FlowRecord| flow.ending().is_some() || flow.journal.has_reached(index);
     // A flow that has gone silent is not waited for once the others are two sub-intervals ahead.
     index < measurement.params().sub_interval_count()
         && (measurement.flows().iter().all(passed) || measurement.interval(index + 2).is_some())

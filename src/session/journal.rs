@@ -156,6 +156,11 @@ impl Journal {
         (0..self.sub_intervals.full_len()).map(|index| self.sub_interval(index))
     }
 
+    /// Whether this sub-interval or a later one was recorded.
+    pub fn has_reached(&self, index: usize) -> bool {
+        self.latest.load(Acquire) > index
+    }
+
     /// The last sub-interval that was recorded.
     pub fn latest(&self) -> Option<&SubInterval> {
         self.sub_interval(self.latest.load(Acquire).checked_sub(1)?)
