@@ -9,18 +9,7 @@ mod running;
 #[path = "../support/mod.rs"]
 mod support;
 
-use support::process::{Host, Server};
-
-fn here() -> Host {
-    Host::default()
-}
-
-/// A server on a free port, and its address. `settings` begin within `[server]`.
-fn serve(settings: &str) -> (Server, String) {
-    let server = here().serve(&format!("[server]\nlisten = '127.0.0.1:0'\n{settings}"));
-    let address = format!("127.0.0.1:{}", server.port);
-    (server, address)
-}
+use support::loopback::{here, serve};
 
 /// An address at which something listens and never answers.
 fn silent() -> (std::net::UdpSocket, String) {

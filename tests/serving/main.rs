@@ -14,18 +14,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::time::Duration;
 
-use support::process::{Host, Server};
-
-fn here() -> Host {
-    Host::default()
-}
-
-/// A server on a free port, and its address. `settings` begin within `[server]`.
-fn serve(settings: &str) -> (Server, String) {
-    let server = here().serve(&format!("[server]\nlisten = '127.0.0.1:0'\n{settings}"));
-    let address = format!("127.0.0.1:{}", server.port);
-    (server, address)
-}
+use support::loopback::{here, serve};
 
 fn free_udp_port() -> u16 {
     UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()

@@ -15,8 +15,8 @@ fn servers_verdict(world: &World) -> (Limit, Cause) {
     (verdict.limit, verdict.cause)
 }
 
-fn behind_a_port(direction: Direction, path_mbps: u64, drops: bool) -> World {
-    let mut world = world(direction, link(path_mbps));
+fn behind_a_port(direction: Direction, path: PathModel, drops: bool) -> World {
+    let mut world = world(direction, path);
     let sender = if direction == DOWN { world.server_host() } else { world.client_host() };
     sender.port = Some(OwnPort { rate: Rate::mbps(50), queue: 40 * MILLI, drops });
     world
@@ -25,7 +25,7 @@ fn behind_a_port(direction: Direction, path_mbps: u64, drops: bool) -> World {
 #[test]
 fn a_full_port_is_the_senders_own_at_both_ends_and_no_part_of_the_round_trip() {
     for (direction, drops) in BOTH.into_iter().flat_map(|direction| [(direction, false), (direction, true)]) {
-        let mut world = behind_a_port(direction, 1000, drops);
+        let mut world = behind_a_port(direction, link(1000), drops);
         let report = world.measure(&world.order(search(direction)));
         assert_near(reported_mbps(&report), 50.0, 0.005);
         assert_cause(&report, Limit::Host, Cause::SenderPort);
@@ -46,7 +46,7 @@ fn a_full_port_is_the_senders_own_at_both_ends_and_no_part_of_the_round_trip() {
 fn a_port_that_is_faster_than_the_path_is_not_blamed() {
     for direction in BOTH {
         assert_cause(
-            &measure(behind_a_port(direction, 20, false), search(direction), |_| {}),
+            &measure(behind_a_port(direction, link(20), false), search(direction), |_| {}),
             Limit::Path,
             Cause::Queue,
         );
@@ -88,9 +88,7 @@ fn a_search_does_not_pile_packets_up_in_its_own_port() {
 #[test]
 fn loss_does_not_turn_the_ports_queue_into_the_paths() {
     for direction in BOTH {
-        let mut world = world(direction, PathModel { loss: 0.05, ..link(1000) });
-        let sender = if direction == DOWN { world.server_host() } else { world.client_host() };
-        sender.port = Some(OwnPort { rate: Rate::mbps(50), queue: 40 * MILLI, drops: false });
+        let world = behind_a_port(direction, PathModel { loss: 0.05, ..link(1000) }, false);
         assert_cause(&measure(world, fixed(direction, 60.0), |_| {}), Limit::Host, Cause::SenderPort);
     }
 }
