@@ -13,7 +13,7 @@ use udpstx::internals::wire::fields::{MAX_PDU_LEN, Pdu};
 use udpstx::internals::wire::setup::Setup;
 
 use crate::flood::{address_in_prefix, setup_request};
-use crate::support::{SECRET, wait_until};
+use crate::support::{SECRET, pause, wait_until};
 use crate::{here, serve};
 
 /// The rules after half a second of failures, one each `period`.
@@ -115,4 +115,26 @@ fn the_null_request_leaves_before_the_setup_response_and_the_port_is_no_second_s
     assert_eq!(replies.map(|(len, from)| (len, from.port() == server.port)), [(48, false), (56, true)]);
     let second = here().udpstx(&format!("server --no-auth --listen {address}"));
     assert!(second.stderr.contains("is another server running?"), "{second:?}");
+}
+
+#[test]
+fn a_suspect_address_is_answered_after_each_rest_of_its_queue() {
+    let (server, address) = serve("");
+    let from_a_new_port = |request: &[u8]| {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.send_to(request, &address).unwrap();
+        socket
+    };
+    // Far more failures than are tolerated in a second.
+    for ident in 1..=400 {
+        from_a_new_port(&setup_request("wrong", ident));
+        pause(u64::from(ident % 20 == 0));
+    }
+    wait_until("every failure to be read", || server.status()["drops"]["digest"] == 400);
+    for ident in 1..=3 {
+        let socket = from_a_new_port(&setup_request(SECRET, ident));
+        socket.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+        let replies = [(); 2].map(|()| socket.recv(&mut [0; MAX_PDU_LEN]).unwrap());
+        assert_eq!(replies, [48, 56]);
+    }
 }
