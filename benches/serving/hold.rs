@@ -1,4 +1,4 @@
-//! 15,000 slow connections from one address, as from a carrier NAT, begun at 2,000 a second.
+//! 15,000 slow connections from one address, as from a carrier NAT, begun at 2,400 a second.
 
 use udpstx::internals::session::params::Direction;
 use udpstx::internals::units::{SECOND, millis};
@@ -8,7 +8,8 @@ use crate::support::lab::{Lab, ON_XDP};
 use crate::support::now;
 use crate::with_steal;
 
-const PER_SECOND: u64 = 2000;
+/// Above the 2,000 that a server should take, or the offer would be the limit.
+const PER_SECOND: u64 = 2400;
 
 struct Crowd {
     connections: u64,

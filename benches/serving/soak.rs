@@ -163,7 +163,7 @@ impl Soak {
         })
     }
 
-    /// The older dialects' requests are kept for five minutes, scattered over pages that they keep resident.
+    /// The older dialects' requests are kept for five minutes, and hold memory for as long.
     fn wait_until_it_remembers_nothing(&self) {
         let deadline = now() + 330.0;
         while self.status()["held"]["remembered_setups"] != 0 {
