@@ -88,7 +88,9 @@ pub fn prepare_for_load(socket: &UdpSocket, tos: u8) -> io::Result<()> {
         | libc::SOF_TIMESTAMPING_RAW_HARDWARE
         | libc::SOF_TIMESTAMPING_OPT_ID
         | libc::SOF_TIMESTAMPING_OPT_TSONLY;
-    let _ = sockopt::set(fd, SOL_SOCKET, libc::SO_TIMESTAMPING, stamps.cast_signed());
+    // Emulators and sandboxes may have only the oldest kind of stamp.
+    let _ = sockopt::set(fd, SOL_SOCKET, libc::SO_TIMESTAMPING, stamps.cast_signed())
+        .or_else(|_| sockopt::set(fd, SOL_SOCKET, libc::SO_TIMESTAMP, 1));
     let _ = sockopt::set(fd, SOL_SOCKET, libc::SO_RXQ_OVFL, 1);
     let _ = sockopt::set(fd, libc::SOL_UDP, libc::UDP_GRO, 1);
     Ok(())

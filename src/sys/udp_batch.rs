@@ -213,6 +213,11 @@ unsafe fn read_control(
                     received.stamp = nanos_of(software).map(WallTime);
                     received.hardware_stamp = nanos_of(hardware);
                 }
+                (libc::SOL_SOCKET, libc::SCM_TIMESTAMP) => {
+                    let libc::timeval { tv_sec, tv_usec } = data.cast::<libc::timeval>().read_unaligned();
+                    let tv_nsec = tv_usec.wrapping_mul(1000);
+                    received.stamp = nanos_of(libc::timespec { tv_sec, tv_nsec }).map(WallTime);
+                }
                 (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) => {
                     received.overflows = data.cast::<u32>().read_unaligned()
                 }
