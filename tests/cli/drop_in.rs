@@ -117,9 +117,12 @@ fn with_a_plus_every_packet_is_exported_and_connections_of_one_name_share_the_fi
         .udpstx(&format!("udpst -d -t 5 -I 1 -C 2 -a {SECRET} -O +{}/all {address}", folder.path().display()))
         .succeeded();
     let (_, rows) = &exports(&folder)[0];
-    for sequence in ["1", "2", "1000"] {
-        assert_eq!(rows.iter().filter(|row| row[0] == sequence).count(), 2);
-    }
+    // A connection is measured from when its socket stamps, which a slow client reaches after the first packets.
+    let whole_second = 1000..2000;
+    let mut sequences: Vec<u32> = rows.iter().map(|row| row[0].parse().unwrap()).collect();
+    sequences.retain(|sequence| whole_second.contains(sequence));
+    sequences.sort_unstable();
+    assert_eq!(sequences, Vec::from_iter(whole_second.flat_map(|sequence| [sequence; 2])));
 }
 
 #[test]
