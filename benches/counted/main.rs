@@ -9,6 +9,11 @@ mod meter;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+use std::panic::catch_unwind;
+use std::sync::Mutex;
+
+use udpstx::internals::sys::cpu;
+
 use contenders::{Bench, Contender, Load};
 use lab::machine::{Kernel, is_inside};
 use lab::network::{Cable, cabled};
@@ -114,14 +119,18 @@ fn main() {
         eprint!("{console}");
         console
     };
+    let waiting =
+        contenders.iter().flat_map(|&contender| directions.iter().map(move |&way| (contender, way)));
+    let waiting = Mutex::new(waiting.rev());
+    let next_guest = || waiting.lock().unwrap().next();
+    // One at a time on each processor, as each takes a gigabyte. The slowest go first.
+    let run_in_turn = || {
+        let run = |(contender, direction)| catch_unwind(|| run_guest(contender, direction));
+        Vec::from_iter(std::iter::from_fn(next_guest).map(run))
+    };
     let consoles: Vec<_> = std::thread::scope(|scope| {
-        let mut guests = Vec::new();
-        for &contender in &contenders {
-            guests.extend(
-                directions.iter().map(|&direction| scope.spawn(move || run_guest(contender, direction))),
-            );
-        }
-        guests.into_iter().map(|guest| guest.join()).collect()
+        let runners = Vec::from_iter(cpu::allowed().unwrap().iter().map(|_| scope.spawn(run_in_turn)));
+        runners.into_iter().flat_map(|runner| runner.join().unwrap()).collect()
     });
     if !is_inside() {
         print_tables(&consoles.iter().flatten().map(String::as_str).collect::<String>());
