@@ -9,10 +9,13 @@ use nix::sys::signal::Signal;
 
 use crate::bare::Queue;
 use crate::lab::network::Cable;
-use crate::meter::{self, End, Run, SETTLE, Window};
+use crate::meter::{self, End, Run, SETTLE, WINDOW, Window};
 use crate::support::lab::SERVER;
 use crate::support::process::{Process, Server, finish};
 use crate::support::{SECRET, now, pause, peer};
+
+/// It covers the window. With a much shorter one, a sender that waited for the processor may make up too little.
+const SUB_INTERVAL_MS: u64 = 500;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 pub enum Contender {
@@ -44,7 +47,7 @@ impl Contender {
 
     /// Packets a second at which the search begins. A good guess only saves time.
     pub fn first_guess(self) -> f64 {
-        [65e3, 80e3, 180e3, 200e3, 780e3, 1300e3][self as usize]
+        [65e3, 80e3, 180e3, 200e3, 860e3, 1300e3][self as usize]
     }
 }
 
@@ -195,7 +198,7 @@ impl<'a> Bench<'a> {
             _ => "--interface client0 --datapath xdp",
         };
         let client = self.cable.client.through("prlimit --nofile=20000").start_test(&format!(
-            "{SERVER} --{} {datapath} --rate {:.0} --flows {} --sub-interval 100",
+            "{SERVER} --{} {datapath} --rate {:.0} --flows {} --sub-interval {SUB_INTERVAL_MS}",
             self.direction,
             load.mbps(),
             load.flows
@@ -207,6 +210,8 @@ impl<'a> Bench<'a> {
             }
         }
         let window = self.observe_when_steady(&server.process, &client, observe);
+        // Until the sub-interval has ended and been reported.
+        pause(SUB_INTERVAL_MS + 100 - SETTLE - WINDOW);
         client.signal(Signal::SIGINT);
         let report = client.finish().json();
         server.wait_for_tests(0);
@@ -214,8 +219,9 @@ impl<'a> Bench<'a> {
         let summary = &report["Output"]["Summary"];
         let count = |value: &serde_json::Value| value.as_f64().unwrap_or_else(|| panic!("{report}"));
         let intervals = report["Output"]["IncrementalResult"].as_array().unwrap().len() as f64;
+        let seconds = intervals * SUB_INTERVAL_MS as f64 / 1e3;
         let delivered =
-            count(&summary["IPLayerCapacitySummary"]) * 1e6 / 8.0 / f64::from(load.packet) * intervals / 10.0;
+            count(&summary["IPLayerCapacitySummary"]) * 1e6 / 8.0 / f64::from(load.packet) * seconds;
         let lost = count(&summary["LossCount"]) + count(&report["Diagnostics"]["HostDrops"]);
         (window, lost / (lost + delivered))
     }

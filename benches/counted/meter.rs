@@ -8,7 +8,7 @@ use crate::support::{now, pause};
 
 /// Milliseconds of the guest's clock.
 pub const SETTLE: u64 = 100;
-const WINDOW: u64 = 300;
+pub const WINDOW: u64 = 300;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Run {
