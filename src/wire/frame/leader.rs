@@ -81,8 +81,8 @@ impl<'a> Leader<'a> {
     #[inline(always)]
     fn shares_headers_with(&self, head: &Head) -> bool {
         let mut differences = 0;
-        for at in 0..HEAD_LEN {
-            differences |= (head[at] ^ self.head[at]) & self.shared[at];
+        for (at, byte) in head.iter().enumerate() {
+            differences |= (byte ^ self.head[at]) & self.shared[at];
         }
         differences == 0
     }
