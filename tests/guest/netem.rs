@@ -42,8 +42,9 @@ fn build(network: &Network, case: &Case) {
     let loss = 100.0 * (path.loss + path.damage);
     tc(format!("qdisc add dev {way_in} root netem delay {delay}us limit 10000"));
     tc(format!(
-        "qdisc add dev {way_out} root handle 1: stab overhead -14 netem delay {}us {half_spread}us {order} loss {loss:.4}% limit 10000",
-        delay + half_spread
+        "qdisc add dev {way_out} root handle 1: stab overhead -14 netem delay {}us {half_spread}us {order} loss {loss:.4}% limit 10000 seed {}",
+        delay + half_spread,
+        case.seed
     ));
     let bits = case.capacity.0;
     if let Some(policer) = path.policer {
@@ -64,8 +65,11 @@ fn ten_of_the_sweeps_paths_give_the_same_cause_and_rate_under_netem() {
         let network = Network::shaped(20);
         // Every sixteenth seed is an RFC 8337 test.
         let cases = (0..).filter(|seed| seed % 16 != 0).map(Case::draw).filter(suits_netem);
+        // Where the simulator names no cause there is none to confirm, and chance decides whether the kernel's run does.
+        let cases = cases.map(|case| (sweep::score(case.seed), case));
+        let cases = cases.filter(|(simulated, _)| simulated.named != "undetermined");
         let mut wrong = Vec::new();
-        for case in cases.take(10) {
+        for (simulated, case) in cases.take(10) {
             build(&network, &case);
             let cap = format!("[limits]\nmax_rate_mbps = {}", case.obstacle_rate.0 / 1_000_000);
             let _server = network.server.serve(if case.obstacle == Obstacle::Cap { &cap } else { "" });
@@ -74,7 +78,6 @@ fn ten_of_the_sweeps_paths_give_the_same_cause_and_rate_under_netem() {
             let report =
                 network.client.test(&format!("{SERVER} {direction} {size} --duration {}", case.duration_s));
 
-            let simulated = sweep::score(case.seed);
             let cause = report["Diagnostics"]["Cause"].as_str().unwrap();
             let expected = simulated.share * case.capacity.as_mbps();
             let most = if cause == "queue" { 1.01 * case.capacity.as_mbps() } else { 1.02 * expected };
