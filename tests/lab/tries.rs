@@ -2,35 +2,53 @@
 //! fails its test, unless the kernel's count of stolen time shows that this happened during the run.
 
 use std::fmt::Debug;
+use std::sync::Mutex;
+
+use crate::support::now;
 
 const TRIES: usize = 6;
-/// In hundredths of a second. One could be the rounding of a count that is kept finer.
-const DISTURBING: u64 = 2;
+/// The count moves by 10 ms, so half of this could be its rounding.
+const DISTURBING_MS: u64 = 20;
+/// While this share of a run's time is stolen, the router stands still too, and its link is not the one shaped.
+const STORM: f64 = 0.1;
+/// The seconds of such runs that all tests together may still sit out.
+static PATIENCE: Mutex<f64> = Mutex::new(1800.0);
 
-fn stolen_time() -> u64 {
+/// Of all processors together.
+fn stolen_ms() -> u64 {
     let table = std::fs::read_to_string("/proc/stat").unwrap();
-    let [_label, _user, _nice, _system, _idle, _iowait, _irq, _softirq, steal] =
+    let [_label, _user, _nice, _system, _idle, _iowait, _irq, _softirq, hundredths] =
         table.split_whitespace().take(9).collect::<Vec<_>>()[..]
     else {
         panic!("/proc/stat has no steal time")
     };
-    steal.parse().unwrap()
+    10 * hundredths.parse::<u64>().unwrap()
+}
+
+fn may_sit_out(seconds: f64) -> bool {
+    let mut left = PATIENCE.lock().unwrap();
+    *left -= seconds;
+    *left > 0.0
 }
 
 #[track_caller]
 pub fn assert_run<T: Debug>(mut attempt: impl FnMut() -> T, is_right: impl Fn(&T) -> bool) -> T {
-    let mut disturbed = Vec::new();
-    while disturbed.len() < TRIES {
-        let before = stolen_time();
+    let mut tries = 0;
+    while tries < TRIES {
+        let (began, stolen_before) = (now(), stolen_ms());
         let result = attempt();
-        let stolen = stolen_time() - before;
+        let (took, stolen) = (now() - began, stolen_ms() - stolen_before);
         if is_right(&result) {
             return result;
         }
-        assert!(stolen >= DISTURBING, "wrong in an undisturbed run: {result:?}");
-        disturbed.push(format!("{result:?} with {stolen}0 ms stolen"));
+        assert!(stolen >= DISTURBING_MS, "wrong in an undisturbed run: {result:?}");
+        println!("{result:?} with {stolen} ms stolen in {took:.1} s");
+        let in_storm = stolen as f64 / 1000.0 >= STORM * took;
+        if !in_storm || !may_sit_out(took) {
+            tries += 1;
+        }
     }
-    panic!("every run was disturbed, and wrong: {disturbed:#?}");
+    panic!("every run was disturbed, and wrong");
 }
 
 /// Within 1%.
