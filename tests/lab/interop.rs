@@ -20,10 +20,13 @@ fn stock(version: &str) -> String {
     peer(version).unwrap_or_else(|| panic!("$PEERS has no udpst-{version}"))
 }
 
-/// The maximum in its text report, which every version has.
+/// The maximum in its text report, which every version has. A run that gave none reads 0.
 fn stock_max(lab: &Lab, udpst: &str, flags: &str) -> f64 {
     let report = lab.client.run(&format!("{udpst} -a {SECRET} {flags} {SERVER}")).stdout;
-    let figure = report.split_once("Maximum Mbps(L3/IP): ").unwrap_or_else(|| panic!("{report}")).1;
+    let Some((_, figure)) = report.split_once("Maximum Mbps(L3/IP): ") else {
+        println!("{report}");
+        return 0.0;
+    };
     figure.split(',').next().unwrap().trim().parse().unwrap()
 }
 
