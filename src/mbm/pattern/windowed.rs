@@ -3,10 +3,11 @@
 use super::stream::{Flight, Stream, Want};
 use crate::mbm::finding::Finding;
 use crate::mbm::plan::Spec;
-use crate::units::{Moment, Nanos, TICK};
+use crate::units::{Moment, Nanos, SECOND, TICK};
 
 /// What the two ends' timers add to a round trip.
 const TURNAROUND: Nanos = 4 * TICK;
+const STRETCH: Nanos = SECOND;
 
 #[derive(Clone, Copy)]
 struct Round {
@@ -27,6 +28,9 @@ pub struct Windowed {
     round: Option<Round>,
     /// When a target window was last delivered in a target RTT without a mark.
     last_full_rate: Option<Moment>,
+    /// Jitter can put one round in time on a path that is a little too slow, but not many together.
+    stretch: Option<Round>,
+    kept_full_rate: bool,
     waiting_since: Moment,
 }
 
@@ -40,6 +44,8 @@ impl Windowed {
             extra: 0,
             round: None,
             last_full_rate: None,
+            stretch: None,
+            kept_full_rate: false,
             waiting_since: Moment::NEVER,
         }
     }
@@ -48,6 +54,11 @@ impl Windowed {
     fn window(&self, flight: &Flight) -> u32 {
         let least = self.spec.test_window(flight.rtt_min + TURNAROUND);
         (least + self.extra).min(self.spec.window).max(least)
+    }
+
+    fn is_in_time(&self, from: Round, to: Round) -> bool {
+        to.began.since(from.began)
+            <= u64::from(to.highest.saturating_sub(from.highest)) * self.spec.packet_interval()
     }
 
     /// A tenth faster than the target, which makes up for a window that is rounded to whole packets.
@@ -89,19 +100,24 @@ impl Stream for Windowed {
         self.waiting_since = self.waiting_since.min(now);
         let delivered = current.highest.saturating_sub(round.highest);
         if delivered >= self.spec.window {
-            let in_time = now.since(round.began) <= u64::from(delivered) * self.spec.packet_interval();
+            let in_time = self.is_in_time(round, current);
             if in_time && current.marks == round.marks {
                 self.last_full_rate = Some(now);
             }
             self.extra = (self.extra + u32::from(!in_time)).min(self.spec.window);
             self.round = Some(current);
         }
+        let stretch = *self.stretch.get_or_insert(current);
+        if now.since(stretch.began) >= STRETCH {
+            self.kept_full_rate |= self.is_in_time(stretch, current);
+            self.stretch = Some(current);
+        }
         let patience = 2 * u64::from(self.spec.window) * self.spec.rtt;
         if now.since(self.last_full_rate.unwrap_or(self.waiting_since)) > patience {
             return Some(Finding::RateNotReached);
         }
-        flight
-            .sequential_test(&self.spec)
-            .filter(|&finding| finding != Finding::Met || self.last_full_rate.is_some())
+        flight.sequential_test(&self.spec).filter(|&finding| {
+            finding != Finding::Met || (self.last_full_rate.is_some() && self.kept_full_rate)
+        })
     }
 }
