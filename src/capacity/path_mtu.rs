@@ -5,7 +5,7 @@
 
 use super::trial::Trial;
 use crate::session::params::Terms;
-use crate::session::shaper::{Shaper, largest_of, rate_of};
+use crate::session::shaper::{SMALL_PACKET_INTERVAL, Shaper, largest_of, rate_of};
 use crate::units::{MILLI, Moment, Nanos, SECOND, ratio};
 use crate::wire::sending_rate::SendingRate;
 
@@ -16,7 +16,7 @@ const FALLBACKS: [u32; 4] = [1500, 1250, 1000, SMALLEST];
 /// With no sign of life by then, perhaps nothing has passed. It is longer than a satellite's round trip.
 pub const FIRST_SILENCE: Nanos = 750 * MILLI;
 const SUSPECT_GAP: Nanos = 90 * MILLI;
-/// Each millisecond has at most one packet below full size, so a narrow path loses at least half.
+/// Most rates have one packet a millisecond below full size, so a narrow path loses at least half.
 const SUSPECT_LOSS: f64 = 0.4;
 /// A search may give way before a whole trial interval shows that, so less counts against a new size.
 const SUSPECT_LOSS_OF_NEW_SIZE: f64 = 0.1;
@@ -39,6 +39,15 @@ impl Probe {
     fn small(&self) -> u32 {
         100 + self.size / 64
     }
+
+    /// A report from before the probe may divide into its two sizes by chance, but with too many small ones.
+    fn shows_large_packets(&self, datagrams: u64, bytes: u64, elapsed: Nanos) -> bool {
+        let beyond_small = bytes.saturating_sub(datagrams * u64::from(self.small()));
+        let difference = u64::from(self.size - self.small());
+        let large = beyond_small / difference;
+        let most_small = 2 * elapsed / SMALL_PACKET_INTERVAL + 2;
+        large > 0 && beyond_small.is_multiple_of(difference) && datagrams.saturating_sub(large) <= most_small
+    }
 }
 
 #[derive(Debug)]
@@ -52,6 +61,8 @@ pub(super) struct PathMtu {
     current: u32,
     tried: u32,
     proven: u32,
+    /// How many packets a millisecond are being sent below the current size, at most.
+    smaller_per_milli: u64,
     empty_for: Nanos,
     trusted_until: Moment,
 }
@@ -67,6 +78,7 @@ impl PathMtu {
             current: 0,
             tried: 0,
             proven: 0,
+            smaller_per_milli: 1,
             empty_for: 0,
             trusted_until: Moment(0),
         }
@@ -94,6 +106,8 @@ impl PathMtu {
         let is_trickle = fitted.addon2 & SendingRate::RANDOM != 0;
         self.current = if is_trickle { 0 } else { largest_of(&fitted) };
         self.tried = self.tried.max(self.current);
+        self.smaller_per_milli =
+            1 + u64::from(if fitted.payload2 < fitted.payload1 { fitted.burst2 } else { 0 });
         match self.probe {
             Some(probe) => self.shaper.two_sizes(rate_of(&wanted), probe.size, probe.small()),
             None => fitted,
@@ -121,13 +135,11 @@ impl PathMtu {
         self.empty_for = if trial.tally.sent() == 0 { self.empty_for + trial.elapsed } else { 0 };
         let Some(probe) = &mut self.probe else { return self.watch(now, trial) };
 
-        let beyond_small = bytes.checked_sub(datagrams * u64::from(probe.small()));
-        if beyond_small == Some(0) {
+        if bytes == datagrams * u64::from(probe.small()) {
             probe.small_alone += datagrams;
             probe.lost += trial.tally.lost;
         }
-        let passed =
-            beyond_small.is_some_and(|more| more > 0 && more % u64::from(probe.size - probe.small()) == 0);
+        let passed = probe.shows_large_packets(datagrams, bytes, trial.elapsed);
         let failed = probe.small_alone >= PROOF && probe.lost >= PROOF;
         let smaller = FALLBACKS.into_iter().find(|&size| size < probe.size);
         if let Some(smaller) = smaller.filter(|_| failed) {
@@ -145,8 +157,8 @@ impl PathMtu {
         self.proven = self.proven.max(mean_size);
         // By the time that a report shows the loss, the search may have gone back to small packets.
         let size = if self.tried > self.proven { self.tried } else { self.current };
-        let only_small =
-            (1..=trial.elapsed * 5 / 4 / MILLI + 2).contains(&tally.datagrams) && mean_size < size;
+        let most_small = self.smaller_per_milli * (trial.elapsed * 5 / 4 / MILLI + 2);
+        let only_small = (1..=most_small).contains(&tally.datagrams) && mean_size < size;
         let heavy = if size > self.proven { SUSPECT_LOSS_OF_NEW_SIZE } else { SUSPECT_LOSS };
         let suspect =
             self.empty_for >= SUSPECT_GAP || (only_small && tally.lost >= 3 && tally.loss_ratio() >= heavy);

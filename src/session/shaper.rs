@@ -10,6 +10,8 @@ use crate::wire::sending_rate::SendingRate;
 pub const ASSUMED_OVERHEAD: u32 = 28;
 /// The smallest size that still holds a Load header once IPv6 has taken its 20 bytes.
 pub const MIN_PAYLOAD: u32 = 52;
+/// Of the small packets of [`Shaper::two_sizes`].
+pub const SMALL_PACKET_INTERVAL: Nanos = 10 * MILLI;
 const MIN_PACKET: u64 = (MIN_PAYLOAD + ASSUMED_OVERHEAD) as u64;
 
 const TICK_US: u32 = (TICK / MICRO) as u32;
@@ -111,9 +113,9 @@ impl Shaper {
 
     /// About `rate`, and never much more, in packets of `size` alone, beside a few of `small`.
     pub fn two_sizes(&self, rate: Rate, size: u32, small: u32) -> SendingRate {
-        const SMALL_INTERVAL: Nanos = 10 * MILLI;
         const LONGEST_INTERVAL: Nanos = 20 * MILLI;
-        let rate = Rate(rate.min(self.ceiling()).0.saturating_sub(Rate::of(small.into(), SMALL_INTERVAL).0));
+        let rate =
+            Rate(rate.min(self.ceiling()).0.saturating_sub(Rate::of(small.into(), SMALL_PACKET_INTERVAL).0));
         let burst_in = |ticks: u64| (rate.bytes_in(ticks * TICK) / u64::from(size)).min(self.max_burst);
         let shortfall =
             |ticks: &u64| rate.0.saturating_sub(Rate::of(burst_in(*ticks) * u64::from(size), ticks * TICK).0);
@@ -126,7 +128,7 @@ impl Shaper {
             interval1: ticks as u32 * TICK_US,
             payload1: size - ASSUMED_OVERHEAD,
             burst1: burst as u32,
-            interval2: (SMALL_INTERVAL / MICRO) as u32,
+            interval2: (SMALL_PACKET_INTERVAL / MICRO) as u32,
             addon2: small - ASSUMED_OVERHEAD,
             ..SendingRate::default()
         }
