@@ -8,6 +8,7 @@ use crate::session::lifecycle::{GIVE_UP_AFTER, Lifecycle};
 use crate::session::params::Terms;
 use crate::session::records::SubInterval;
 use crate::session::tally::{Spread, Tally};
+use crate::session::timeline::Timeline;
 use crate::units::{MICRO, MILLI, Moment, Nanos, Rate, WallTime};
 use crate::wire::load::Signals;
 use crate::wire::status::Status;
@@ -29,8 +30,8 @@ pub(super) struct Arrival<'a> {
 pub(super) struct PeerReports {
     origin: Moment,
     began: Moment,
-    /// Of the idle path, where the handshake measured it.
-    round_trip: Option<Nanos>,
+    /// Where other flows share it, with the handshake's round trip.
+    timeline: Option<(Timeline, Nanos)>,
     /// When the latest trial ended by our clock, and when the receiver reported it by its own.
     latest_trial: Option<(Moment, WallTime)>,
     /// Where other flows share the time line, trials make the sub-intervals.
@@ -54,7 +55,7 @@ impl PeerReports {
         Self {
             origin: began,
             began,
-            round_trip: None,
+            timeline: None,
             latest_trial: None,
             regrid: None,
             latest: 0,
@@ -68,9 +69,9 @@ impl PeerReports {
         }
     }
 
-    pub fn share_timeline(&mut self, origin: Moment, round_trip: Nanos, terms: &Terms) {
+    pub fn share_timeline(&mut self, timeline: &Timeline, origin: Moment, round_trip: Nanos, terms: &Terms) {
         self.origin = origin;
-        self.round_trip = Some(round_trip);
+        self.timeline = Some((timeline.clone(), round_trip));
         self.regrid = Some(Box::new(Regrid::new(&terms.params, origin, self.began)));
     }
 
@@ -121,6 +122,12 @@ impl PeerReports {
         trial.elapsed =
             trial.elapsed.min(if self.latest_trial.is_some() { GIVE_UP_AFTER } else { params.trial() });
         let ended = self.place(arrival, trial.elapsed, terms);
+        if let Some((timeline, _)) = &self.timeline
+            && !self.began_late()
+            && trial.tally.datagrams > 0
+        {
+            timeline.note_queue(trial.tally.delay.min());
+        }
         self.rtt.merge(&trial.tally.rtt);
         self.said.add(arrival.signals, trial.tally.datagrams);
         lifecycle.course.record(
@@ -146,8 +153,10 @@ impl PeerReports {
     fn place(&mut self, arrival: &Arrival<'_>, elapsed: Nanos, terms: &Terms) -> Moment {
         let reported = arrival.status.sent.time();
         let by_count = (u64::from(arrival.missed) + 1) * terms.params.trial();
-        let ended = match (self.latest_trial, self.round_trip) {
-            (None, Some(round_trip)) => self.place_first(arrival, round_trip, terms),
+        let ended = match (self.latest_trial, &self.timeline) {
+            (None, Some((timeline, round_trip))) => {
+                self.place_first(arrival, timeline.queue(), *round_trip, terms)
+            }
             (None, None) => self.began + by_count,
             (Some((before, _)), _) if arrival.missed == 0 => before + elapsed,
             (Some((before, then)), _) => {
@@ -160,15 +169,21 @@ impl PeerReports {
         ended
     }
 
-    /// The report's arrival places it too late by the queue on the way back, and the least one-way delay
-    /// too early by the queue that the flow found. Only a flow that began late can have found one.
-    fn place_first(&self, arrival: &Arrival<'_>, round_trip: Nanos, terms: &Terms) -> Moment {
-        let by_arrival = arrival.now.before(round_trip);
+    fn began_late(&self) -> bool {
+        self.began.since(self.origin) >= LATE_START
+    }
+
+    /// The least one-way delay places it too early by the queue that the flow found, which for a late flow the
+    /// others know. The report's arrival is the second choice: a queue either way misleads it.
+    fn place_first(&self, arrival: &Arrival<'_>, queue: Nanos, round_trip: Nanos, terms: &Terms) -> Moment {
+        let found_queue = if self.began_late() { queue } else { 0 };
         let by_delay = arrival.trial.minima.one_way.map(|least| {
             terms.clock.moment_of(WallTime(arrival.status.sent.time().0.wrapping_sub(least.cast_unsigned())))
         });
-        let is_early = self.began.since(self.origin) < LATE_START;
-        by_delay.filter(|at| is_early && (self.began..arrival.now).contains(at)).unwrap_or(by_arrival)
+        match by_delay.filter(|at| (self.began..arrival.now).contains(at)) {
+            Some(at) => (at + found_queue).min(arrival.now),
+            None => arrival.now.before(round_trip),
+        }
     }
 
     fn saved(&mut self, arrival: &Arrival<'_>, terms: &Terms) -> SubInterval {

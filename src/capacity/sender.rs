@@ -108,7 +108,7 @@ impl LoadSender {
         self.origin = timeline.begin(self.began);
         self.slice = self.began.since(self.origin) / SENDER_SLICE;
         if timeline.is_shared {
-            self.reports.share_timeline(self.origin, round_trip, &self.terms);
+            self.reports.share_timeline(timeline, self.origin, round_trip, &self.terms);
         }
         self
     }
