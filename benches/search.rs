@@ -18,7 +18,7 @@ const RTTS_MS: [u64; 5] = [1, 10, 30, 80, 200];
 const QUEUES_MS: [u64; 5] = [5, 20, 50, 150, 500];
 const SEED: u64 = 9097;
 /// The verdict's thresholds were chosen on lower seeds.
-const FIRST_SWEPT: u64 = 2_000_000;
+const FIRST_SWEPT: u64 = 3_000_000;
 
 /// B, C, then fast.
 type Row = (Scenario, [Score; 3]);

@@ -33,7 +33,20 @@ fn paths_that_are_rare_in_the_sweep_and_easy_to_misjudge_are_right() {
         ("a bucket that runs dry late", &[1_001_429, 1_007_439, 1_018_634]),
         ("a policer behind batching", &[1_006_089, 1_012_360, 1_015_653, 1_017_364]),
         ("loss before the packets were made to fit", &[1_002_159, 1_004_085, 1_007_729, 1_011_415]),
-        ("a limit that is reached late", &[1_006_869, 1_016_643]),
+        ("a limit that is reached late", &[1_006_869, 1_016_643, 2_011_173, 2_011_081, 2_008_883, 2_043_365]),
+        ("a late flow whose handshake crossed a full queue", &[2_116_306]),
+        ("an old report that divides into a probe's two sizes", &[2_039_117]),
+        ("a rate with a burst of packets just below full size", &[2_032_634]),
+        ("a narrow hop's loss, which is no policer", &[2_000_379, 2_004_929, 2_016_417, 2_060_403]),
+        ("a spell of loss, which is no policer", &[2_011_811, 2_039_073, 2_115_267]),
+        ("a policer behind reordering", &[2_005_002, 2_006_369, 2_010_584, 2_017_413]),
+        ("a policer beside other loss", &[2_001_155, 2_015_547, 2_044_450, 2_054_852]),
+        ("a short queue that the fast search keeps", &[2_009_123, 2_019_133, 2_025_525, 2_092_571]),
+        ("a maximum just short of the capacity", &[2_000_157, 2_003_874, 2_018_684, 2_044_918]),
+        ("drift beside a busy way back", &[2_022_239, 2_030_070]),
+        ("a search too slow to have tried full packets", &[2_017_826, 2_030_670, 2_051_353]),
+        ("a fixed rate of which one flow sends nothing", &[2_075_463, 2_120_476]),
+        ("a window in time by jitter, on a path 1% too slow", &[2_016_832, 2_021_904]),
     ];
     for (kind, seeds) in kinds {
         seeds

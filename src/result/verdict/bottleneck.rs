@@ -9,6 +9,12 @@ const STANDING: f64 = 1.5;
 /// An idle line may jitter by this many milliseconds.
 const USUAL_JITTER: f64 = 10.0;
 const LEAST_STEPS: usize = 4;
+/// Of a bottleneck's rate. It leaves room for that rate's own error within 2%.
+const FILLED: f64 = 0.988;
+/// The same where it was full for only a part of the sub-interval, so that its rate is less sure.
+const FILLED_IN_PART: f64 = 0.993;
+/// Where it was mostly full, a maximum this high may be all that it carries.
+const NEARLY_FILLED: f64 = 0.975;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
@@ -25,6 +31,8 @@ pub struct Bottleneck {
     pub final_rate: f64,
     /// It was full for long enough towards the end for `final_rate` to be trusted.
     pub is_lasting: bool,
+    /// So few steps show it that a spell of loss could have made them.
+    is_doubtful: bool,
     pub first_full: Nanos,
     /// The shares of the maximum's sub-interval for which it was full, and for which a queue stood.
     pub full_at_max: f64,
@@ -32,6 +40,27 @@ pub struct Bottleneck {
     /// Milliseconds of delay, and the loss ratio, while it was full.
     pub queue: f64,
     pub loss: f64,
+}
+
+/// Whether a maximum is as high as a bottleneck's rate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fill {
+    Full,
+    Perhaps,
+    Short,
+}
+
+impl Bottleneck {
+    pub fn fill(&self, max_mbps: f64) -> Fill {
+        let surely = if self.full_at_max >= 0.9 { FILLED } else { FILLED_IN_PART };
+        let perhaps = if self.full_at_max >= 0.7 { NEARLY_FILLED } else { FILLED };
+        match max_mbps / self.rate_at_max {
+            _ if self.is_doubtful => Fill::Perhaps,
+            share if share >= surely => Fill::Full,
+            share if share >= perhaps => Fill::Perhaps,
+            _ => Fill::Short,
+        }
+    }
 }
 
 /// The longest delay in the first step with enough packets to show the jitter.
@@ -54,7 +83,12 @@ fn jitter(steps: &[Step], top: f64, max_ends: Nanos) -> f64 {
         quantile(idle.iter().map(|step| step.most), 0.75).unwrap_or(0.0).max(spread)
     } else {
         // A line that keeps order holds packets behind the latest one, so under load its jitter looks small.
-        spread.max((6.0 * spread).min(USUAL_JITTER).min(first_top(steps).unwrap_or(USUAL_JITTER)))
+        let tops = steps
+            .iter()
+            .filter(|step| step.shows_jitter() && step.datagrams >= LEAST_PACKETS)
+            .map(|step| 1.25 * step.most);
+        let bounds = [Some(6.0 * spread), first_top(steps), quantile(tops, 0.1)];
+        spread.max(bounds.into_iter().flatten().fold(USUAL_JITTER, f64::min))
     }
 }
 
@@ -77,15 +111,28 @@ fn shape_by_contrast(steps: &[Step], full: &[&Step], rate: f64, jitter: f64) -> 
     // These may already hold some queue, so they can show a rise but not its absence.
     let before_full = steps.iter().take_while(|step| full.first().is_some_and(|first| step.at < first.at));
     let at_first = quantile(before_full.filter(|step| step.datagrams >= 10.0).map(|step| step.mean), 0.0);
+    let rose_from = |base: Option<f64>, by: f64| base.is_some_and(|base| loaded - base > by);
     if median(full.iter().map(|step| step.least)) < Some(1.0)
         || unloaded.is_some_and(|unloaded| loaded - unloaded < 1.0 + jitter / 10.0)
     {
         Shape::Policer
-    } else if unloaded.or(at_first).is_some_and(|unloaded| loaded - unloaded > 2.0 + jitter / 5.0) {
+    } else if rose_from(unloaded, 2.0 + jitter / 5.0)
+        || rose_from(at_first.filter(|_| unloaded.is_none()), 2.0 + jitter / 2.0)
+    {
         Shape::Queue
     } else {
         Shape::Unknown
     }
+}
+
+/// Whether the steps that follow a full bottleneck delivered more than its rate allows. Its bucket was empty.
+fn is_outrun(afterwards: &[Step], rate: f64) -> bool {
+    const SPARE_STEPS: f64 = 2.0;
+    let mut excess = 0.0;
+    afterwards.iter().any(|step| {
+        excess += step.delivered - 1.05 * rate;
+        excess > SPARE_STEPS * rate
+    })
 }
 
 /// `top` is the maximum in Mbps, and `max` the time that its sub-interval covers.
@@ -109,26 +156,29 @@ pub fn find(steps: &[Step], top: f64, max: std::ops::Range<Nanos>) -> Option<Bot
     let (first, last) = (full.first()?.at, full.last()?.at);
     let end = steps.last()?.at;
     let is_rare = 12 * full.len() < steps.iter().filter(|step| (first..=last).contains(&step.at)).count();
-    if full.len() < LEAST_STEPS || last < max.start || (is_rare && solid.len() < LEAST_STEPS) {
+    if full.len() < LEAST_STEPS || (is_rare && solid.len() < LEAST_STEPS) {
         return None;
     }
 
     let telling = if solid.len() >= LEAST_STEPS { &solid } else { &full };
     let late: Vec<&Step> = telling[telling.len() * 2 / 3..].to_vec();
     let final_rate = rate_of(if late.len() >= 2 * LEAST_STEPS { &late } else { telling }, jitter)?;
-    let afterwards = Vec::from_iter(steps.iter().filter(|step| step.at > last).map(|step| step.delivered));
-    let was_passing = afterwards.len() >= 10 && median(afterwards.into_iter()) > Some(1.03 * final_rate);
+    let queued = chosen(&|at| is_queued(&steps[at]));
+    let explains_max = last >= max.start || (queued.len() >= LEAST_STEPS && top <= 1.01 * final_rate);
+    let afterwards = &steps[steps.partition_point(|step| step.at <= last)..];
+    let was_passing = is_outrun(afterwards, final_rate)
+        || (afterwards.len() >= 10
+            && median(afterwards.iter().map(|step| step.delivered)) > Some(1.03 * final_rate));
     // Between two moments at which it is full, a bottleneck cannot deliver more than its rate.
     let between =
         steps.iter().filter(|step| late.first().is_some_and(|from| (from.at..=last).contains(&step.at)));
     let carried = mean(between.map(|step| step.delivered)).unwrap_or(0.0);
-    if was_passing || carried > 1.1 * final_rate {
+    if !explains_max || was_passing || carried > 1.1 * final_rate {
         return None;
     }
     let in_max = |steps: &[&'_ Step]| steps.iter().filter(|step| max.contains(&step.at)).count() as f64;
     let steps_in_max = steps.iter().filter(|step| max.contains(&step.at)).count().max(1) as f64;
     let near_max: Vec<&Step> = telling.iter().copied().filter(|step| max.contains(&step.at)).collect();
-    let queued = chosen(&|at| is_queued(&steps[at]));
     let quoted = if in_max(&full) > 0.0 {
         full.iter().copied().filter(|step| max.contains(&step.at)).collect()
     } else {
@@ -142,11 +192,12 @@ pub fn find(steps: &[Step], top: f64, max: std::ops::Range<Nanos>) -> Option<Bot
         } else {
             shape_by_contrast(steps, &full, final_rate, jitter)
         },
-        rate_at_max: at_max.unwrap_or(final_rate),
+        rate_at_max: at_max.unwrap_or(final_rate.max(carried)),
         final_rate: final_rate.max(carried),
         is_lasting: late.len() >= LEAST_STEPS
             && last - first >= SECOND
             && last >= later_half(steps).first().map_or(end, |step| step.at),
+        is_doubtful: full.len() < 2 * LEAST_STEPS && (queued.len() < LEAST_STEPS || top > 1.03 * final_rate),
         first_full: first,
         full_at_max: in_max(&full) / steps_in_max,
         queued_at_max: in_max(&queued) / steps_in_max,

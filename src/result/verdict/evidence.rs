@@ -1,19 +1,19 @@
 //! The facts that a verdict rests on. Each is gathered on its own, and none is a conclusion.
 
-use super::bottleneck::{self, Bottleneck};
-use super::loss;
+use super::bottleneck::{self, Bottleneck, Fill, Shape};
 use super::steps::{self, Step, later_half, mean, median, share};
+use super::trend::{self, Trend};
+use super::{discount, loss};
 use crate::result::analysis::Analysis;
 use crate::result::measurement::{Interval, Measurement};
 use crate::session::params::{Algorithm, TestParams};
-use crate::session::tally::Tally;
-use crate::units::{Nanos, Rate, SECOND, ratio};
+use crate::units::{Rate, ratio};
 use crate::wire::envelope::Side;
 
 /// A fixed rate that loses no more was carried, as in a verification.
 const NEGLIGIBLE_LOSS: f64 = 0.001;
-/// Of a bottleneck's rate. It leaves room for that rate's own error within 2%.
-const FILLED: f64 = 0.988;
+/// One packet a millisecond of a size that every path carries.
+const LEAST_MTU_MBPS: f64 = 4.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HostFault {
@@ -23,24 +23,20 @@ pub enum HostFault {
     ReceiverDrops(f64),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trend {
-    Climbing,
-    Level,
-    Erratic,
-}
-
 #[derive(Clone, Debug)]
 pub struct Evidence {
     pub max: Rate,
     pub fixed_rate: Option<Rate>,
+    /// What arrived and what was lost add up to well below the fixed rate.
+    pub fixed_rate_missing: bool,
     pub host_fault: Option<HostFault>,
     pub bottleneck: Option<Bottleneck>,
-    /// The maximum is as high as the bottleneck's rate.
-    pub max_fills_it: bool,
+    pub fill: Fill,
     /// It first filled too late for a whole sub-interval to follow.
     pub filled_late: bool,
     pub at_ceiling: bool,
+    /// The maximum's sub-interval ended well above its own mean.
+    pub max_holds_ramp: bool,
     /// The rate levelled off where this end would not know of a limit, with no hint of the path's doing.
     pub levelled_unexplained: bool,
     /// Flows that this end does not see shared the path.
@@ -49,7 +45,7 @@ pub struct Evidence {
     pub has_loss: bool,
     pub loss_is_random: bool,
     pub loss_was_lateness: bool,
-    /// The later sub-intervals all delivered one rate, which a search that random loss holds never does.
+    /// Most of the later sub-intervals delivered one rate, which a search that random loss holds never does.
     pub is_pinned: bool,
     /// A host hampered one of them.
     pub host_interfered: bool,
@@ -91,31 +87,6 @@ fn host_fault(intervals: &[Interval], max: &Interval, bottleneck: Option<&Bottle
     }
 }
 
-fn trend(intervals: &[Interval], steps: &[Step]) -> Trend {
-    let offered = |each: &Interval| each.rate.as_mbps() / (1.0 - each.tally.loss_ratio()).max(0.01);
-    let span = (steps.len() / 3).min(20);
-    let mut spans =
-        steps.rchunks(span.max(1)).map(|span| mean(span.iter().map(Step::offered)).unwrap_or(0.0));
-    let (last, before) = match intervals {
-        [.., _, before, last] if last.since_start - before.since_start >= SECOND / 2 => {
-            (offered(last), offered(before))
-        }
-        _ => (spans.next().unwrap_or(0.0), spans.next().unwrap_or(0.0)),
-    };
-    let best = intervals.iter().filter(|each| each.tally.loss_ratio() < 0.1).map(offered).fold(0.0, f64::max);
-    let halves = Vec::from_iter(steps.rchunks(10).take(2).map(|half| mean(half.iter().map(Step::offered))));
-    let ended_flat = matches!(halves[..], [Some(last), Some(before)] if (last / before - 1.0).abs() < 0.003);
-    let peaked_before =
-        matches!(intervals, [earlier @ .., _, last] if earlier.iter().any(|each| each.rate >= last.rate));
-    if last > 1.015 * before && last >= 0.99 * best && !ended_flat && !peaked_before {
-        Trend::Climbing
-    } else if (0.985..=1.015).contains(&(last / before)) && last >= 0.98 * best {
-        Trend::Level
-    } else {
-        Trend::Erratic
-    }
-}
-
 /// The usual size of `delay`, if it was often enough to keep a standard search from speeding up.
 fn holding_delay(late: &[Step], params: &TestParams, delay: fn(&Step) -> f64) -> Option<f64> {
     let holds = |step: &Step| delay(step) >= 0.9 * f64::from(params.low_thresh_ms);
@@ -123,19 +94,21 @@ fn holding_delay(late: &[Step], params: &TestParams, delay: fn(&Step) -> f64) ->
     median(late.iter().filter(|step| holds(step)).map(delay)).filter(|_| heeded && share(late, holds) >= 0.4)
 }
 
-/// A packet that is overtaken at the end of a trial interval counts as lost there, but not in its
-/// sub-interval. Takes such losses out, and says whether they were most.
-fn discount_lateness(steps: &mut [Step], intervals: &[Interval], after: Nanos) -> bool {
-    let mut total = Tally::default();
-    intervals.iter().filter(|each| each.since_start > after).for_each(|each| total.merge(&each.tally));
-    let counted = loss::ratio_of(steps.iter().filter(|step| step.at > after));
-    let mostly_late = total.reordered > total.lost && total.loss_ratio() < counted / 2.0;
-    if mostly_late {
-        let late =
-            steps::quantile(steps.iter().map(|step| step.lost / step.sent().max(1.0)), 0.9).unwrap_or(0.0);
-        steps.iter_mut().for_each(|step| step.lost = (step.lost - late * step.sent()).max(0.0).floor());
-    }
-    mostly_late
+/// Only another program's server goes on sending packets that are too large.
+fn blocked_size(measurement: &Measurement, steps: &[Step], max: &Interval) -> Option<u32> {
+    let is_fixed = measurement.fixed_rate().is_some();
+    let flows = measurement.flows().len() as f64;
+    let is_halved = |step: &&Step| {
+        step.lost >= f64::max(10.0, 0.45 * step.sent())
+            && (is_fixed || step.delivered < 0.8 * max.rate.as_mbps())
+    };
+    let was_halved = later_half(steps).iter().filter(is_halved).count() >= 2;
+    // Beside its full packets, a flow has one small one a millisecond.
+    let is_sparse = max.packets_per_second <= 1500.0 * flows;
+    let outgrew_small_packets = is_fixed || steps.iter().any(|step| step.delivered >= LEAST_MTU_MBPS * flows);
+    measurement
+        .size_never_seen()
+        .filter(|_| !measurement.params().detailed && was_halved && is_sparse && outgrew_small_packets)
 }
 
 impl Evidence {
@@ -144,54 +117,60 @@ impl Evidence {
         let whole = analysis.whole.as_ref()?;
         let max = &whole.max;
         let params = measurement.params();
+        let is_fixed = measurement.fixed_rate().is_some();
         let mut steps = steps::of(measurement, whole.last.since_start);
         // What was lost before the packets were made to fit says nothing of the rate.
         let narrowed = measurement.incidents().packet_limit.is_some();
         let telling_after = if narrowed { whole.last.since_start / 2 } else { 0 };
-        let loss_was_lateness = discount_lateness(&mut steps, &analysis.intervals, telling_after);
+        let loss_was_lateness = discount::lateness(&mut steps, &analysis.intervals, telling_after);
+        if !loss_was_lateness {
+            // A spell of real loss at the start must not make the later latecomers look lost.
+            discount::lateness(&mut steps, &analysis.intervals, whole.last.since_start / 2);
+        }
+        if narrowed && !is_fixed {
+            discount::oversize(&mut steps);
+        }
         let late = later_half(&steps);
         let later = &analysis.intervals[analysis.intervals.len() / 2..];
         let max_began = max.since_start - params.sub_interval();
-        let bottleneck = bottleneck::find(&steps, max.rate.as_mbps(), max_began..max.since_start);
+        let bottleneck = bottleneck::find(&steps, max.rate.as_mbps(), max_began..max.since_start)
+            .filter(|found| found.shape == Shape::Queue || is_fixed || loss::was_ever_heavy(&steps))
+            .filter(|found| !max.at_ceiling || found.full_at_max > 0.0);
         let last_began = whole.last.since_start - params.sub_interval();
-        let trend = trend(&analysis.intervals, &steps);
+        let trend = trend::of(&analysis.intervals, &steps);
         let marks: f64 = late.iter().map(|step| step.ce_marks).sum();
         let arrived: f64 = late.iter().map(|step| step.datagrams).sum();
-        let is_fixed = measurement.fixed_rate().is_some();
-        let is_halved = |step: &&Step| {
-            step.lost >= 0.45 * step.sent() && (is_fixed || step.delivered < 0.8 * max.rate.as_mbps())
-        };
-        let halved = late.iter().filter(is_halved).count();
-        // Beside its full packets, a flow has one small one a millisecond.
-        let is_sparse = max.packets_per_second <= 1500.0 * measurement.flows().len() as f64;
         let loss = if narrowed { loss::ratio_of(late.iter()) } else { whole.total.loss_ratio() };
         let late_loss = loss::ratio_of(late.iter());
-        let loss_is_random = loss::is_random(&steps, is_fixed);
+        let loss_is_random =
+            loss::is_random(&steps, is_fixed) && (!is_fixed || loss::varies_by_chance(&analysis.intervals));
+        let harmless_loss = NEGLIGIBLE_LOSS * if loss_is_random { 10.0 } else { 3.0 };
         let knows_limits = side == Side::Server || measurement.flows().iter().all(|flow| flow.extensions);
         let delay_rose = bottleneck::first_top(&steps)
-            .is_some_and(|top| median(late.iter().map(|step| step.mean)) > Some(top + 0.5));
+            .is_some_and(|top| steps::quantile(late.iter().map(|step| step.mean), 0.9) > Some(top + 0.5));
         Some(Self {
             max: max.rate,
             fixed_rate: measurement.fixed_rate(),
+            fixed_rate_missing: measurement
+                .fixed_rate()
+                .is_some_and(|rate| max.rate < rate.scaled(0.9 * (1.0 - loss))),
             host_fault: host_fault(&analysis.intervals, max, bottleneck.as_ref()),
-            max_fills_it: bottleneck.is_some_and(|found| max.rate.as_mbps() >= FILLED * found.rate_at_max),
+            fill: bottleneck.map_or(Fill::Short, |found| found.fill(max.rate.as_mbps())),
             filled_late: bottleneck
                 .is_some_and(|found| found.first_full > last_began.saturating_sub(params.sub_interval() / 2)),
             bottleneck,
             at_ceiling: max.at_ceiling,
+            max_holds_ramp: trend::holds_ramp(&steps, max_began..max.since_start),
             levelled_unexplained: trend == Trend::Level
                 && !knows_limits
                 && !delay_rose
-                && (loss_is_random || late_loss <= 3.0 * NEGLIGIBLE_LOSS),
+                && late_loss <= harmless_loss,
             is_partial: measurement.is_partial,
             loss,
             has_loss: loss > NEGLIGIBLE_LOSS && !loss_was_lateness,
             loss_was_lateness,
             loss_is_random,
-            is_pinned: later.len() >= 3
-                && later.iter().all(|each| {
-                    each.rate >= later[0].rate.scaled(0.995) && each.rate <= later[0].rate.scaled(1.005)
-                }),
+            is_pinned: trend::is_pinned(later),
             host_interfered: later.iter().any(Interval::host_limited),
             held_by_marks: (share(late, |step| step.ce_marks > 0.0) >= 0.2).then(|| marks / arrived.max(1.0)),
             // The fast search gives way to less loss than the threshold, and a client may not know that it runs.
@@ -199,9 +178,7 @@ impl Evidence {
                 || (late_loss > 0.01 && trend == Trend::Erratic),
             held_by_way_back: holding_delay(late, params, |step| step.way_back),
             held_by_jitter: holding_delay(late, params, |step| step.round_trip),
-            blocked_size: measurement
-                .size_never_seen()
-                .filter(|_| side == Side::Client && !params.detailed && halved >= 2 && is_sparse),
+            blocked_size: blocked_size(measurement, &steps, max).filter(|_| side == Side::Client),
             trend,
         })
     }
@@ -210,7 +187,7 @@ impl Evidence {
     pub fn sustained(&self) -> Option<Rate> {
         let lasting = self.bottleneck.filter(|found| {
             found.is_lasting
-                && self.max_fills_it
+                && self.fill == Fill::Full
                 && !self.is_partial
                 && self.host_fault.is_none()
                 && !self.host_interfered

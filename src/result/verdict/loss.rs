@@ -1,6 +1,7 @@
 //! Tells loss that follows the rate offered from loss that comes at any rate.
 
 use super::steps::{Step, later_half, mean, median, quantile};
+use crate::result::measurement::Interval;
 
 /// How evenly a steady load's losses are spread in time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,7 +124,11 @@ pub fn is_random(steps: &[Step], is_steady: bool) -> bool {
     /// Beyond this, an overload that arrives in batches looks no different.
     const MOST_RANDOM: f64 = 0.15;
     match background(steps).filter(|_| !is_steady) {
-        Some(background) => background.ratio >= 0.7 * ratio_of(later_half(steps).iter()),
+        Some(background) => {
+            let late = ratio_of(later_half(steps).iter());
+            // Far more at low rates than later was a passing spell.
+            (0.7 * late..=1.5 * late + 0.01).contains(&background.ratio) && late <= 1.1 * background.at_most
+        }
         None => {
             is_steady
                 && ratio_of(steps.iter()) < MOST_RANDOM
@@ -150,4 +155,22 @@ pub fn overloaded(steps: &[Step]) -> Vec<bool> {
             expected.is_some_and(|expected| step.lost > 1.5 * expected + 3.0 * expected.sqrt() + 1.0);
         beyond_chance || (sheds_excess && step.lost > 0.0 && step.lost >= usual_late / 2.0)
     }))
+}
+
+/// Whether a fixed rate's sub-intervals differ as random loss would have them. A policer delivers more while its
+/// bucket lasts, and then always the same. Steps do not show that where packets overtake each other.
+pub fn varies_by_chance(intervals: &[Interval]) -> bool {
+    let [first, rest @ ..] = intervals else { return true };
+    let Some(usual) = mean(rest.iter().map(|each| each.rate.as_mbps())) else { return true };
+    let lost = mean(rest.iter().map(|each| each.tally.loss_ratio())).unwrap_or(0.0);
+    let arrived = mean(rest.iter().map(|each| each.tally.datagrams as f64)).unwrap_or(0.0);
+    let deviation = |each: &Interval| (each.rate.as_mbps() / usual - 1.0) / (lost / arrived).sqrt();
+    let dispersion = rest.iter().map(|each| deviation(each).powi(2)).sum::<f64>() / (rest.len() as f64 - 1.0);
+    let is_too_even = rest.len() >= 4 && dispersion < 0.25;
+    !is_too_even && deviation(first) < 3.0
+}
+
+/// A search that meets a policer overshoots it at least once.
+pub fn was_ever_heavy(steps: &[Step]) -> bool {
+    steps.iter().any(|step| step.lost >= f64::max(7.0, 0.01 * step.sent()))
 }

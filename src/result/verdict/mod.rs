@@ -2,9 +2,11 @@
 
 mod bottleneck;
 mod cause;
+mod discount;
 mod evidence;
 mod loss;
 mod steps;
+mod trend;
 mod words;
 
 pub use self::cause::{Cause, Limit};

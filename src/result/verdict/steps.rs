@@ -10,6 +10,8 @@ use crate::units::{Nanos, millis, seconds};
 const LONGEST_GAP: u64 = 4;
 /// Two free clocks drift apart by at most this many milliseconds a second.
 const DRIFT: f64 = 0.1;
+/// Milliseconds, more than an idle way back adds.
+const BUSY_WAY_BACK: f64 = 10.0;
 
 /// About 50 ms of all flows. Rates are Mbps, and delays are milliseconds above each flow's own floor.
 #[derive(Clone, Copy, Debug, Default)]
@@ -36,8 +38,9 @@ impl Step {
         let millis = |units: u16| millis(Nanos::from(units) * Sample::DELAY_UNIT);
         let datagrams = f64::from(sample.datagrams);
         let round_trip = sample.round_trip().map(millis);
-        // Drift raises one-way delays and leaves round trips alone.
-        let unconfirmed = (millis(sample.least_delay) - round_trip.unwrap_or(0.0)).max(0.0);
+        // Drift raises one-way delays and leaves round trips alone. One that the way back fills confirms nothing.
+        let confirmed = round_trip.filter(|&whole| whole < 2.0 * millis(sample.most_delay) + BUSY_WAY_BACK);
+        let unconfirmed = (millis(sample.least_delay) - confirmed.unwrap_or(0.0)).max(0.0);
         let drift = unconfirmed.min(DRIFT * seconds(self.at));
         self.delivered += f64::from(sample.kbps) / 1000.0;
         self.datagrams += datagrams;
@@ -125,6 +128,6 @@ pub fn share(steps: &[Step], holds: impl Fn(&Step) -> bool) -> f64 {
     steps.iter().filter(|step| holds(step)).count() as f64 / steps.len().max(1) as f64
 }
 
-pub fn later_half(steps: &[Step]) -> &[Step] {
+pub fn later_half<T>(steps: &[T]) -> &[T] {
     &steps[steps.len() / 2..]
 }

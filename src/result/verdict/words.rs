@@ -1,5 +1,6 @@
 //! A cause in plain words, with the figures that show it, and what to try next.
 
+use super::bottleneck::Fill;
 use super::cause::{Cause, Limit};
 use super::evidence::{Evidence, HostFault};
 use crate::units::Rate;
@@ -57,6 +58,7 @@ pub fn explanation(limit: Limit, cause: Cause, evidence: &Evidence, reader: Read
         Cause::Ramp if found.is_some() => {
             format!("The path filled at about {full_rate}, but so late that the best sub-interval still holds the ramp.")
         }
+        Cause::Ramp if evidence.at_ceiling => "The rate reached a limit, but so late that the best sub-interval still holds the ramp.".to_owned(),
         Cause::Ramp => "The rate was still climbing when the test ended, so the capacity may be higher.".to_owned(),
         Cause::Unsteady => format!("The path was full at times, at about {full_rate}, but the search never held that for a whole sub-interval."),
         Cause::ReturnPath => format!(
@@ -68,7 +70,9 @@ pub fn explanation(limit: Limit, cause: Cause, evidence: &Evidence, reader: Read
             evidence.held_by_jitter.unwrap_or(0.0)
         ),
         Cause::Reordering => "Packets overtook each other, and the search took the late ones for lost. The path may carry more.".to_owned(),
+        Cause::Undetermined if evidence.fill == Fill::Perhaps => "The path seemed full at times. The evidence does not show whether the maximum is all that it carries.".to_owned(),
         Cause::Undetermined if limit == Limit::Path => format!("The path lost {loss:.2}% of the packets. The evidence does not show why."),
+        Cause::Undetermined if evidence.fixed_rate_missing => "Much less than the fixed rate arrived, and little was lost. The sender may not have sent it all.".to_owned(),
         Cause::Undetermined => "Nothing shows that the path was full, nor what else held the rate.".to_owned(),
     };
     match evidence.sustained() {
