@@ -17,7 +17,7 @@ const CAPACITIES: [u64; 12] = [2, 5, 10, 20, 35, 50, 75, 100, 300, 1000, 10_000,
 const RTTS_MS: [u64; 5] = [1, 10, 30, 80, 200];
 const QUEUES_MS: [u64; 5] = [5, 20, 50, 150, 500];
 const SEED: u64 = 9097;
-/// The verdict's thresholds were chosen on lower seeds.
+/// Lower seeds are for choosing the verdict's thresholds.
 const FIRST_SWEPT: u64 = 3_000_000;
 
 /// B, C, then fast.

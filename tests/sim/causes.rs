@@ -69,6 +69,17 @@ fn jitter_beyond_the_searchs_threshold_is_named() {
 }
 
 #[test]
+fn a_limit_behind_batching_is_no_ramp_with_short_sub_intervals() {
+    for (direction, batching_ms) in
+        BOTH.into_iter().flat_map(|direction| [3, 6, 7, 9].map(|ms| (direction, ms)))
+    {
+        let path = PathModel { batching: batching_ms * MILLI, ..link(20) };
+        let proposal = with(lasting(direction, 4), |params| params.sub_interval_ms = 100);
+        assert_cause(&measure(capped(direction, path), proposal, |_| {}), Limit::Policy, Cause::RateLimit);
+    }
+}
+
+#[test]
 fn one_early_loss_is_no_policer() {
     for direction in BOTH {
         let path = PathModel { bad_spell: (300 * MILLI..302 * MILLI, 1.0), ..link(20) };

@@ -160,7 +160,7 @@ impl Evidence {
                 .is_some_and(|found| found.first_full > last_began.saturating_sub(params.sub_interval() / 2)),
             bottleneck,
             at_ceiling: max.at_ceiling,
-            max_holds_ramp: trend::holds_ramp(&steps, max_began..max.since_start),
+            max_holds_ramp: trend::holds_ramp(&analysis.intervals, &steps, max_began..max.since_start),
             levelled_unexplained: trend == Trend::Level
                 && !knows_limits
                 && !delay_rose

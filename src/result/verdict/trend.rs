@@ -45,8 +45,13 @@ pub fn is_pinned(intervals: &[Interval]) -> bool {
     rates().any(|rate| near(rate) >= 3 && 2 * near(rate) > intervals.len())
 }
 
-/// Whether the second half of `span` was offered clearly more than the whole.
-pub fn holds_ramp(steps: &[Step], span: Range<Nanos>) -> bool {
+/// Whether the second half of `span`, the maximum's, was offered clearly more than the whole. Batches can make it
+/// seem so, but then several others are nearly as fast.
+pub fn holds_ramp(intervals: &[Interval], steps: &[Step], span: Range<Nanos>) -> bool {
+    let top = intervals.iter().map(|each| each.rate).max().unwrap_or_default();
+    if intervals.iter().filter(|each| each.rate >= top.scaled(0.9)).count() > 2 {
+        return false;
+    }
     let offered = Vec::from_iter(steps.iter().filter(|step| span.contains(&step.at)).map(Step::offered));
     let at_end = mean(later_half(&offered).iter().copied());
     mean(offered.iter().copied()).zip(at_end).is_some_and(|(whole, at_end)| whole < 0.98 * at_end)
