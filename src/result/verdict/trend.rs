@@ -40,9 +40,15 @@ pub fn of(intervals: &[Interval], steps: &[Step]) -> Trend {
 
 /// Whether most of them delivered one rate.
 pub fn is_pinned(intervals: &[Interval]) -> bool {
-    let rates = || intervals.iter().map(|each| each.rate.as_mbps());
-    let near = |rate: f64| rates().filter(|other| (other / rate - 1.0).abs() <= 0.004).count();
-    rates().any(|rate| near(rate) >= 3 && 2 * near(rate) > intervals.len())
+    const NEAR: f64 = 0.004;
+    // Sorted, because a long test has tens of thousands.
+    let mut rates = Vec::from_iter(intervals.iter().map(|each| each.rate.as_mbps()));
+    rates.sort_by(f64::total_cmp);
+    rates.iter().any(|rate| {
+        let near = rates.partition_point(|other| other / rate - 1.0 <= NEAR)
+            - rates.partition_point(|other| other / rate - 1.0 < -NEAR);
+        near >= 3 && 2 * near > rates.len()
+    })
 }
 
 /// Whether the second half of `span`, the maximum's, was offered clearly more than the whole. Batches can make it
