@@ -4,8 +4,8 @@ use udpstx::internals::result::analysis::has_settled;
 use udpstx::internals::session::params::Algorithm;
 use udpstx::internals::session::params::Terms;
 use udpstx::internals::session::rate_table::{MtuOptions, Row};
-use udpstx::internals::sim::CLIENT_ADDRESS;
 use udpstx::internals::sim::comparison::{Kind, Scenario};
+use udpstx::internals::sim::{CLIENT_ADDRESS, Jitter};
 use udpstx::internals::units::{MILLI, Moment, SECOND};
 use udpstx::internals::wire::dialect::Dialect;
 use udpstx::internals::wire::status::Status;
@@ -172,6 +172,20 @@ fn the_fast_search_stays_full_when_the_base_delay_creeps_up() {
     }
     world.finish();
     rates(&world.measurement(&test).unwrap())[2..].iter().for_each(|&rate| assert_near(rate, 100.0, 0.02));
+}
+
+/// Each packet then waits for the slowest before it, so the least delay rises with the rate, as a queue's would.
+#[test]
+fn the_fast_search_fills_a_line_whose_jitter_keeps_packets_in_order() {
+    for (seed, direction) in (0..30).zip(BOTH.into_iter().cycle()) {
+        for spread_ms in [8, 12, 20, 28] {
+            let jitter = Some(Jitter { spread: spread_ms * MILLI, keeps_order: true });
+            let path = PathModel { jitter, queue: 100 * MILLI, ..link(20) };
+            let measurement = World::new(seed, Policy { fast_search: true, ..policy() }, direction, path)
+                .run(&[with(search(direction), |params| params.duration_s = 4)]);
+            assert_near(max_mbps(&measurement.unwrap()), 20.0, 0.02);
+        }
+    }
 }
 
 #[test]

@@ -17,6 +17,8 @@ const FIRST_PROBE: f64 = 0.004;
 
 /// A queue that never falls below this in a trial interval is standing. The wire's unit is 1 ms.
 const STANDING_MS: f64 = 2.0;
+/// The first report understates the jitter, as the floor is still being found. So the second cannot tell it from a queue.
+const EARLY_REPORTS: u8 = 2;
 const MOST_JITTER_MS: f64 = 30.0;
 const TARGET_MS: f64 = 15.0;
 const LEAST_TARGET_MS: f64 = 2.5;
@@ -37,9 +39,9 @@ pub struct FastSearch {
     was_full: bool,
     /// Delay that does not go away when we slow down: other traffic's queue, or clocks that drift.
     floor_ms: f64,
-    /// How far the delay varied before the bottleneck first filled, and its top in the latest such interval.
+    /// How far the delay varied before the bottleneck first filled, and its top in the latest interval.
     jitter_ms: f64,
-    calm_top_ms: f64,
+    last_top_ms: f64,
     target_ms: f64,
     /// Since when we have been trying to shorten the queue, and how long it was then.
     draining: Option<(Moment, f64)>,
@@ -48,6 +50,7 @@ pub struct FastSearch {
     best_delivered: f64,
     /// The highest rate that we have given.
     highest: f64,
+    reports: u8,
 }
 
 impl FastSearch {
@@ -65,12 +68,13 @@ impl FastSearch {
             was_full: false,
             floor_ms: 0.0,
             jitter_ms: 0.0,
-            calm_top_ms: 0.0,
+            last_top_ms: 0.0,
             target_ms: TARGET_MS.min(f64::from(params.low_thresh_ms) / 2.0).max(LEAST_TARGET_MS),
             draining: None,
             stale_until: now,
             best_delivered: START.0 as f64,
             highest: 0.0,
+            reports: 0,
         }
     }
 
@@ -103,6 +107,7 @@ impl FastSearch {
         if feedback.datagrams == 0 || feedback.elapsed < self.trial / 4 {
             return;
         }
+        self.reports = self.reports.saturating_add(1);
         self.highest = self.highest.max(self.rate);
         let delivered = self.delivered(feedback);
         self.best_delivered = self.best_delivered.max(delivered);
@@ -113,20 +118,24 @@ impl FastSearch {
         let loss = ratio(feedback.errors, feedback.errors + feedback.datagrams);
         let lossy =
             (feedback.errors > self.error_thresh && loss > 0.004) || (feedback.errors >= 3 && loss > 0.05);
+        let is_standing = least >= STANDING_MS && self.reports > EARLY_REPORTS;
 
-        if least >= STANDING_MS || lossy || feedback.marked {
+        if is_standing || lossy || feedback.marked {
             self.settle(now, feedback, mean, lossy || feedback.marked);
         } else if feedback.rtt_min.is_some() {
             self.grow(now, mean);
         }
     }
 
-    /// A queue that begins in one interval stands in the next. Delay that came and went in two is jitter.
+    /// Under a growing load, a queue begins each interval where it ended the last, and climbs from there. Delay that
+    /// came and went in two is jitter, though where packets keep their order it need not fall back to the floor.
     fn learn_jitter(&mut self, feedback: &Feedback) {
-        let is_calm = self.full_seconds == 0.0 && millis(feedback.delay.min()) < STANDING_MS;
-        let top = if is_calm { millis(feedback.delay.max()) } else { 0.0 };
-        let twice = top.min(std::mem::replace(&mut self.calm_top_ms, top));
-        if twice > STANDING_MS {
+        let least = millis(feedback.delay.min());
+        let top = millis(feedback.delay.max());
+        let last_top = std::mem::replace(&mut self.last_top_ms, top);
+        let twice = top.min(last_top);
+        let fell_back = least < STANDING_MS || twice - least >= STANDING_MS.max(top - last_top);
+        if self.full_seconds == 0.0 && twice > STANDING_MS && fell_back {
             self.jitter_ms = self.jitter_ms.max(twice.min(MOST_JITTER_MS));
         }
     }
