@@ -36,9 +36,14 @@ impl Qualification {
         // A queue that is filling never empties again; the one that a passing stall leaves shrinks.
         let rising = floors.iter().rev().take(3).is_sorted_by(|later, earlier| later >= earlier);
         // The first sub-interval holds the packet that set the floor, so jitter alone can raise the later ones.
-        let base = floors.get(usize::from(floors.len() >= 3)).copied().unwrap_or(0);
+        // With no third to compare, the mean must have risen as well.
+        let growth = match (&floors[..], &whole.first.tally.delay, &whole.last.tally.delay) {
+            ([_, second, .., last], ..) => last.saturating_sub(*second),
+            (_, first, last) => {
+                last.min().saturating_sub(first.min()).min(last.mean().saturating_sub(first.mean()))
+            }
+        };
         let drift = whole.last.since_start.saturating_sub(whole.first.since_start) / CLOCKS_AGREE_TO;
-        let growth = whole.last.tally.delay.min().saturating_sub(base);
         if whole.total.loss_ratio() > MAX_LOSS {
             Self::Loss(whole.total.loss_ratio())
         } else if rising && growth > MAX_DELAY_GROWTH.max(drift) {

@@ -46,6 +46,9 @@ fn paths_that_are_rare_in_the_sweep_and_easy_to_misjudge_are_right() {
         ("drift beside a busy way back", &[2_022_239, 2_030_070]),
         ("a search too slow to have tried full packets", &[2_017_826, 2_030_670, 2_051_353]),
         ("a fixed rate of which one flow sends nothing", &[2_075_463, 2_120_476]),
+        ("a short test that ends at its maximum", &[3_000_522]),
+        ("a verification of two sub-intervals under jitter", &[3_008_565]),
+        ("a policer that a stock server's fixed rate gives way to", &[3_022_561]),
         ("a window in time by jitter, on a path 1% too slow", &[2_016_832, 2_021_904]),
     ];
     for (kind, seeds) in kinds {

@@ -55,7 +55,12 @@ pub fn decide(evidence: &Evidence) -> (Limit, Cause) {
         }
         (E { at_ceiling: true, .. }, None) => (L::Policy, C::RateLimit),
         (E { fixed_rate: Some(_), .. }, Some(_)) => (L::Path, C::Undetermined),
-        (E { fixed_rate: Some(_), has_loss: true, loss_is_random: true, .. }, _) => (L::Path, random_loss),
+        (
+            E {
+                fixed_rate: Some(_), has_loss: true, loss_is_random: true, fixed_rate_missing: false, ..
+            },
+            _,
+        ) => (L::Path, random_loss),
         (E { fixed_rate: Some(_), has_loss: true, .. }, _) => (L::Path, C::Undetermined),
         (E { fixed_rate_missing: true, .. }, _) => (L::NotReached, C::Undetermined),
         (E { fixed_rate: Some(_), .. }, _) => (L::NotReached, C::FixedRate),

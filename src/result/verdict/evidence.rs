@@ -26,6 +26,7 @@ pub enum HostFault {
 #[derive(Clone, Debug)]
 pub struct Evidence {
     pub max: Rate,
+    pub max_is_last: bool,
     pub fixed_rate: Option<Rate>,
     /// What arrived and what was lost add up to well below the fixed rate.
     pub fixed_rate_missing: bool,
@@ -150,6 +151,7 @@ impl Evidence {
             .is_some_and(|top| steps::quantile(late.iter().map(|step| step.mean), 0.9) > Some(top + 0.5));
         Some(Self {
             max: max.rate,
+            max_is_last: max.since_start == whole.last.since_start,
             fixed_rate: measurement.fixed_rate(),
             fixed_rate_missing: measurement
                 .fixed_rate()
@@ -186,7 +188,9 @@ impl Evidence {
     /// The rate that the path keeps up, where that is less than the maximum.
     pub fn sustained(&self) -> Option<Rate> {
         let lasting = self.bottleneck.filter(|found| {
+            // Only a bucket, which refills, can put the maximum after the rate that lasts.
             found.is_lasting
+                && (!self.max_is_last || found.shape == Shape::Policer)
                 && self.fill == Fill::Full
                 && !self.is_partial
                 && self.host_fault.is_none()
