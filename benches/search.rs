@@ -1,7 +1,8 @@
 //! Compares algorithms B and C with the fast search in the simulator. Arguments: the highest capacity in
 //! Mbps (100000), and `all` to print every path.
 //!
-//! With `sweep`, it holds results and verdicts against the truth instead. Arguments: the first seed, and how many.
+//! With `sweep`, it holds results and verdicts against the truth instead. Arguments: the first seed, how many,
+//! and `rough` for three times the jitter and the batches.
 
 use std::collections::BTreeMap;
 use std::process::ExitCode;
@@ -85,7 +86,8 @@ fn sweep(arguments: &[String]) -> ExitCode {
     let mut numbers = arguments.iter().filter_map(|text| text.parse().ok());
     let first = numbers.next().unwrap_or(FIRST_SWEPT);
     let seeds = first..first + numbers.next().unwrap_or(10_000);
-    let table = Table(in_parallel(seeds.collect(), |_, seed| sweep::score(seed)));
+    let score = if arguments.iter().any(|text| text == "rough") { sweep::score_rough } else { sweep::score };
+    let table = Table(in_parallel(seeds.collect(), |_, seed| score(seed)));
     table.faulty().for_each(|score| println!("{score:.3?}"));
     println!("\n{table}");
     ExitCode::from(u8::from(table.faulty().count() > 0 || table.undetermined_share() > 0.05))

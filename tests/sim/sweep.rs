@@ -1,4 +1,4 @@
-use udpstx::internals::sim::sweep::{Table, score};
+use udpstx::internals::sim::sweep::{Table, score, score_rough};
 
 #[test]
 fn over_400_drawn_paths_no_result_or_verdict_is_wrong_and_few_are_undetermined() {
@@ -56,5 +56,20 @@ fn paths_that_are_rare_in_the_sweep_and_easy_to_misjudge_are_right() {
             .iter()
             .map(|&seed| score(seed))
             .for_each(|score| assert!(score.faults.is_empty(), "{kind}: {score:?}"));
+    }
+}
+
+#[test]
+fn a_radio_links_jitter_is_no_queue_and_its_batches_hide_none() {
+    let kinds = [
+        ("a fixed rate that the line carries", &[4_000_047, 4_003_088][..]),
+        ("a server's limit", &[4_001_514, 4_002_676, 4_005_262]),
+        ("a trickle beside a busy way back", &[4_004_162, 4_005_036, 4_005_981]),
+        ("steps that hold two batches or three", &[4_000_482, 4_001_580, 4_003_737, 4_004_351]),
+    ];
+    for (kind, seeds) in kinds {
+        for score in seeds.iter().map(|&seed| score_rough(seed)) {
+            assert!(score.faults.is_empty(), "{kind}: {score:?}");
+        }
     }
 }

@@ -6,8 +6,9 @@ use crate::units::{Nanos, SECOND};
 
 /// Milliseconds by which every packet of a step must be later than any on the idle path.
 const STANDING: f64 = 1.5;
-/// An idle line may jitter by this many milliseconds.
+/// An idle line may jitter by this many milliseconds, and a radio link by the second.
 const USUAL_JITTER: f64 = 10.0;
+const ROUGH_JITTER: f64 = 30.0;
 const LEAST_STEPS: usize = 4;
 /// Of a bottleneck's rate. It leaves room for that rate's own error within 2%.
 const FILLED: f64 = 0.988;
@@ -88,15 +89,16 @@ fn jitter(steps: &[Step], top: f64, max_ends: Nanos) -> f64 {
             .filter(|step| step.shows_jitter() && step.datagrams >= LEAST_PACKETS)
             .map(|step| 1.25 * step.most);
         let bounds = [Some(6.0 * spread), first_top(steps), quantile(tops, 0.1)];
-        spread.max(bounds.into_iter().flatten().fold(USUAL_JITTER, f64::min))
+        spread.max(bounds.into_iter().flatten().fold(USUAL_JITTER.max(3.0 * spread), f64::min))
     }
 }
 
 /// The mean delivery of the steps that agree with most others. Neighbours cancel each other's rounding.
 fn rate_of(steps: &[&Step], jitter: f64) -> Option<f64> {
     let middle = median(steps.iter().map(|step| step.delivered))?;
+    // A step may hold three batches where most hold two.
     let noise =
-        middle * (0.01 + jitter / 25.0).min(0.3) + 2.0 * median(steps.iter().map(|step| step.one_packet()))?;
+        middle * (0.01 + jitter / 25.0).min(0.6) + 2.0 * median(steps.iter().map(|step| step.one_packet()))?;
     mean(steps.iter().map(|step| step.delivered).filter(|rate| (rate - middle).abs() <= noise))
 }
 
@@ -140,7 +142,7 @@ pub fn find(steps: &[Step], top: f64, max: std::ops::Range<Nanos>) -> Option<Bot
     let jitter = jitter(steps, top, max.end);
     let is_queued = |step: &Step| {
         step.datagrams > 0.0
-            && step.least >= STANDING + if step.shows_jitter() { jitter } else { jitter.max(USUAL_JITTER) }
+            && step.least >= STANDING + if step.shows_jitter() { jitter } else { jitter.max(ROUGH_JITTER) }
     };
     let overloaded = loss::overloaded(steps);
     // A burst of loss is short and lowers the delivery. An overload lasts, or delivers as much as ever.

@@ -195,6 +195,13 @@ impl Case {
         }
     }
 
+    /// With three times the jitter and the batches, as on a busy radio link.
+    pub(super) fn roughened(mut self) -> Self {
+        self.path.batching *= 3;
+        self.path.jitter = self.path.jitter.map(|jitter| Jitter { spread: 3 * jitter.spread, ..jitter });
+        self
+    }
+
     pub fn algorithm(&self) -> Option<Algorithm> {
         match self.work {
             Work::Search(algorithm) | Work::Verify(algorithm) => Some(algorithm),

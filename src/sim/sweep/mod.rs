@@ -15,3 +15,7 @@ const MBM_EVERY: u64 = 16;
 pub fn score(seed: u64) -> Score {
     if seed.is_multiple_of(MBM_EVERY) { mbm::score(seed) } else { truth::score(&Case::draw(seed)) }
 }
+
+pub fn score_rough(seed: u64) -> Score {
+    truth::score(&Case::draw(seed).roughened())
+}
