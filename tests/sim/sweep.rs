@@ -49,6 +49,8 @@ fn paths_that_are_rare_in_the_sweep_and_easy_to_misjudge_are_right() {
         ("a short test that ends at its maximum", &[3_000_522]),
         ("a verification of two sub-intervals under jitter", &[3_008_565]),
         ("a policer that a stock server's fixed rate gives way to", &[3_022_561]),
+        ("stray loss at a server's limit", &[5_019_995]),
+        ("drift that whole milliseconds round up to a queue", &[5_023_469]),
         ("a window in time by jitter, on a path 1% too slow", &[2_016_832, 2_021_904]),
     ];
     for (kind, seeds) in kinds {

@@ -52,6 +52,12 @@ pub enum Fill {
 }
 
 impl Bottleneck {
+    /// Whether it, and not the server, bounded a maximum that ran at the server's limit. A policer below a
+    /// steady offer loses packets all along.
+    pub fn lies_below_ceiling(&self) -> bool {
+        self.full_at_max > if self.shape == Shape::Queue { 0.0 } else { 0.25 }
+    }
+
     pub fn fill(&self, max_mbps: f64) -> Fill {
         let surely = if self.full_at_max >= 0.9 { FILLED } else { FILLED_IN_PART };
         let perhaps = if self.full_at_max >= 0.7 { NEARLY_FILLED } else { FILLED };
@@ -158,7 +164,10 @@ pub fn find(steps: &[Step], top: f64, max: std::ops::Range<Nanos>) -> Option<Bot
     let (first, last) = (full.first()?.at, full.last()?.at);
     let end = steps.last()?.at;
     let is_rare = 12 * full.len() < steps.iter().filter(|step| (first..=last).contains(&step.at)).count();
-    if full.len() < LEAST_STEPS || (is_rare && solid.len() < LEAST_STEPS) {
+    // A peer that counts in whole milliseconds may round a delay up by one.
+    let is_faint = full.len() < 2 * LEAST_STEPS
+        && full.iter().all(|step| step.lost == 0.0 && step.least < STANDING + jitter + 1.0);
+    if full.len() < LEAST_STEPS || (is_rare && solid.len() < LEAST_STEPS) || is_faint {
         return None;
     }
 

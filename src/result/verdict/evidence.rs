@@ -136,7 +136,7 @@ impl Evidence {
         let max_began = max.since_start - params.sub_interval();
         let bottleneck = bottleneck::find(&steps, max.rate.as_mbps(), max_began..max.since_start)
             .filter(|found| found.shape == Shape::Queue || is_fixed || loss::was_ever_heavy(&steps))
-            .filter(|found| !max.at_ceiling || found.full_at_max > 0.0);
+            .filter(|found| !max.at_ceiling || found.lies_below_ceiling());
         let last_began = whole.last.since_start - params.sub_interval();
         let trend = trend::of(&analysis.intervals, &steps);
         let marks: f64 = late.iter().map(|step| step.ce_marks).sum();
