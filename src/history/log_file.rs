@@ -11,6 +11,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::bufread::MultiGzDecoder;
 
 use super::connection::{Connection, Flaw};
+use super::read_ahead::ReadAhead;
 
 const BUFFER_BYTES: usize = 64 << 10;
 /// An hour's test writes about a megabyte.
@@ -62,13 +63,17 @@ pub struct LogFile {
     pub damage: Vec<Damage>,
 }
 
-fn unpacked(raw: impl Read + 'static) -> Result<Box<dyn Read>> {
+fn unpacked(raw: impl Read + Send + 'static) -> Result<Box<dyn Read>> {
     let mut raw = BufReader::with_capacity(BUFFER_BYTES, raw);
     let head = raw.fill_buf()?;
     if let Some((_, packer)) = OTHER_PACKERS.iter().find(|(magic, _)| head.starts_with(magic)) {
         bail!("it is packed with {packer}; unpack it into a pipe, and name - as the file");
     }
-    Ok(if head.starts_with(GZIP) { Box::new(MultiGzDecoder::new(raw)) } else { Box::new(raw) })
+    Ok(if head.starts_with(GZIP) {
+        Box::new(ReadAhead::new(MultiGzDecoder::new(raw))?)
+    } else {
+        Box::new(raw)
+    })
 }
 
 /// A crash leaves zeroes in a file, and joining files leaves their byte-order marks inside.

@@ -6,6 +6,7 @@ pub mod grouping;
 mod joining;
 mod log_file;
 mod merging;
+mod read_ahead;
 pub mod sample;
 mod study;
 pub mod worsening;
