@@ -10,7 +10,8 @@ use socket2::{Domain, Socket, Type};
 use super::sockopt;
 use crate::wire::frame::{Route, ip_overhead};
 
-const BUFFER_BYTES: i32 = 8 << 20;
+const RECEIVE_BUFFER_BYTES: i32 = 8 << 20;
+const SEND_BUFFER_BYTES: usize = 4 << 20;
 const ETHERNET_MTU: u32 = 1500;
 
 /// A socket that never blocks, sets DF, and takes only its own address family.
@@ -59,13 +60,23 @@ pub fn receive_buffer(socket: &UdpSocket) -> usize {
     sockopt::get(socket.as_raw_fd(), SOL_SOCKET, libc::SO_RCVBUF).map_or(0, |bytes| bytes as usize)
 }
 
+pub fn send_buffer(socket: &UdpSocket) -> usize {
+    sockopt::get(socket.as_raw_fd(), SOL_SOCKET, libc::SO_SNDBUF).map_or(0, |bytes| bytes as usize)
+}
+
+/// `bytes` is as `send_buffer` gives it. The kernel doubles what it is told.
+pub fn set_send_buffer(socket: &UdpSocket, bytes: usize) -> io::Result<()> {
+    let told = i32::try_from(bytes / 2).unwrap_or(i32::MAX);
+    sockopt::grow_buffer(socket.as_raw_fd(), libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, told)
+}
+
 /// Throws away what has queued up, within reason.
 pub fn discard_queued(socket: &UdpSocket) {
     (0..4096).map_while(|_| socket.recv(&mut []).ok()).for_each(drop);
 }
 
 pub fn grow_receive_buffer(socket: &UdpSocket) -> io::Result<()> {
-    sockopt::grow_buffer(socket.as_raw_fd(), libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, BUFFER_BYTES)
+    sockopt::grow_buffer(socket.as_raw_fd(), libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, RECEIVE_BUFFER_BYTES)
 }
 
 /// Readies a socket to carry a test's load: marking, large buffers, and stamps, drop counts and ECN on receipt.
@@ -80,7 +91,7 @@ pub fn prepare_for_load(socket: &UdpSocket, tos: u8) -> io::Result<()> {
     // Otherwise a datagram that our own full queueing discipline refuses counts as sent.
     sockopt::set(fd, level, report_errors, 1)?;
     grow_receive_buffer(socket)?;
-    sockopt::grow_buffer(fd, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, BUFFER_BYTES / 4)?;
+    set_send_buffer(socket, SEND_BUFFER_BYTES)?;
     // A kernel without one of these still carries the test, more slowly or less exactly.
     let stamps = libc::SOF_TIMESTAMPING_RX_SOFTWARE
         | libc::SOF_TIMESTAMPING_SOFTWARE

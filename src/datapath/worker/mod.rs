@@ -12,6 +12,7 @@ mod inlet;
 pub mod nic_time;
 pub mod queue;
 mod review;
+mod socket_limit;
 pub mod socket_link;
 mod socket_reader;
 mod socket_writer;

@@ -50,8 +50,9 @@ pub fn review<K>(flow: &mut Flow, now: Moment, queues: &[Box<Queue<K>>], port_dr
         flow.told_wait = learned;
         session.hear(news);
     }
-    if let Some(link) = &mut flow.socket
-        && std::mem::take(&mut link.too_big)
+    let Some(link) = &mut flow.socket else { return };
+    link.fit_send_buffer(now);
+    if std::mem::take(&mut link.too_big)
         && let Ok(mtu) = udp::path_mtu(&link.socket)
     {
         session.hear(HostNews::PathMtu(mtu));

@@ -5,6 +5,7 @@ use std::net::UdpSocket;
 use std::sync::Arc;
 
 use super::inlet::KernelCount;
+use super::socket_limit::SocketLimit;
 use crate::sys::udp;
 use crate::sys::udp_batch::{self, SendStamp};
 use crate::units::{MICRO, MILLI, Moment, Nanos};
@@ -57,6 +58,7 @@ pub struct SocketLink {
     pub merges: bool,
     pub drops: KernelCount,
     pub backlog: Backlog,
+    limit: SocketLimit,
     /// The kernel refused a datagram for its size, or ICMP did.
     pub too_big: bool,
     /// By their id, the microsecond at which stamped messages were queued.
@@ -70,6 +72,7 @@ impl SocketLink {
     pub fn new(socket: Arc<UdpSocket>, active: bool) -> Self {
         Self {
             backlog: Backlog::new(udp::receive_buffer(&socket)),
+            limit: SocketLimit::new(udp::send_buffer(&socket)),
             socket,
             active,
             received: 0,
@@ -115,6 +118,15 @@ impl SocketLink {
         } else if let Some(now) = stamp {
             self.next_stamp = now + STAMP_SPACING;
         }
-        result.unwrap_or(0) as u32
+        let taken = result.unwrap_or(0);
+        self.limit.sent_bytes += (taken * len) as u64;
+        taken as u32
+    }
+
+    pub fn fit_send_buffer(&mut self, now: Moment) {
+        if let Some(bytes) = self.limit.review(now) {
+            // Should this fail, the buffer still serves.
+            let _ = udp::set_send_buffer(&self.socket, bytes);
+        }
     }
 }
