@@ -23,6 +23,9 @@ const SUSPECT_LOSS_OF_NEW_SIZE: f64 = 0.1;
 const PROBE_PATIENCE: Nanos = 2 * SECOND;
 /// A size is too large once this many small packets have arrived alone, and as many others were lost.
 const PROOF: u64 = 8;
+/// The same for a size that has arrived before. A path seldom narrows in mid-test, but a policer or a queue
+/// that other flows keep full often has room for small packets alone.
+const LONG_PROOF: u64 = 100;
 
 #[derive(Clone, Copy, Debug)]
 struct Probe {
@@ -30,6 +33,7 @@ struct Probe {
     until: Moment,
     /// A larger size has just failed, and reports may still show its losses.
     follows_failure: bool,
+    proof: u64,
     small_alone: u64,
     lost: u64,
 }
@@ -61,6 +65,8 @@ pub(super) struct PathMtu {
     current: u32,
     tried: u32,
     proven: u32,
+    /// The largest that seems to have, among packets of other sizes.
+    familiar: u32,
     /// How many packets a millisecond are being sent below the current size, at most.
     smaller_per_milli: u64,
     empty_for: Nanos,
@@ -78,6 +84,7 @@ impl PathMtu {
             current: 0,
             tried: 0,
             proven: 0,
+            familiar: 0,
             smaller_per_milli: 1,
             empty_for: 0,
             trusted_until: Moment(0),
@@ -140,12 +147,12 @@ impl PathMtu {
             probe.lost += trial.tally.lost;
         }
         let passed = probe.shows_large_packets(datagrams, bytes, trial.elapsed);
-        let failed = probe.small_alone >= PROOF && probe.lost >= PROOF;
+        let failed = probe.small_alone >= probe.proof && probe.lost >= PROOF;
         let smaller = FALLBACKS.into_iter().find(|&size| size < probe.size);
         if let Some(smaller) = smaller.filter(|_| failed) {
             self.narrow(now, smaller);
         } else if passed || failed || now >= probe.until {
-            self.proven = probe.size;
+            self.proven = self.proven.max(probe.size);
             self.probe = None;
             self.trusted_until = now + PROBE_PATIENCE;
         }
@@ -158,6 +165,9 @@ impl PathMtu {
         // By the time that a report shows the loss, the search may have gone back to small packets.
         let size = if self.tried > self.proven { self.tried } else { self.current };
         let most_small = self.smaller_per_milli * (trial.elapsed * 5 / 4 / MILLI + 2);
+        if tally.datagrams > most_small && 2 * mean_size >= self.current {
+            self.familiar = self.familiar.max(self.current);
+        }
         let only_small = (1..=most_small).contains(&tally.datagrams) && mean_size < size;
         let heavy = if size > self.proven { SUSPECT_LOSS_OF_NEW_SIZE } else { SUSPECT_LOSS };
         let suspect =
@@ -180,7 +190,9 @@ impl PathMtu {
     }
 
     fn begin_probe(&mut self, now: Moment, size: u32, follows_failure: bool) {
-        self.probe =
-            Some(Probe { size, until: now + PROBE_PATIENCE, follows_failure, small_alone: 0, lost: 0 });
+        let has_arrived = size <= self.proven.max(self.familiar);
+        let proof = if has_arrived && !follows_failure { LONG_PROOF } else { PROOF };
+        let until = now + PROBE_PATIENCE;
+        self.probe = Some(Probe { size, until, follows_failure, proof, small_alone: 0, lost: 0 });
     }
 }

@@ -56,9 +56,14 @@ pub fn incidents(measurement: &Measurement) -> impl Iterator<Item = String> {
     let sent = measurement.params().tos >> 2;
     let arrived = incidents.dscp_arrived.unwrap_or(sent);
     let limit = incidents.packet_limit.unwrap_or(0);
+    let why_cut = if measurement.has_narrow_hop() {
+        "The path's MTU is too small for the usual packets"
+    } else {
+        "On some flows the usual packets met a narrow hop or were crowded out"
+    };
     those_that_apply([
         (arrived != sent, format!("The path changed the DSCP from {sent} to {arrived}.")),
-        (limit > 0, format!("The path's MTU is too small for the usual packets, so they were cut to {limit} bytes.")),
+        (limit > 0, format!("{why_cut}, so they were cut to {limit} bytes.")),
         (incidents.ecn_bleached, "The path cleared the ECN marks.".to_owned()),
         (incidents.status_lost > 0, format!("{} Status PDUs were lost on the way back.", incidents.status_lost)),
         (incidents.went_quiet || incidents.peer_went_quiet, "Traffic stopped altogether for a while.".to_owned()),

@@ -272,6 +272,12 @@ impl Measurement {
         sum
     }
 
+    /// Whether packets were cut on most flows. A few may only have been crowded out by the rest.
+    pub fn has_narrow_hop(&self) -> bool {
+        let conclusions = || self.flows.iter().filter_map(|flow| flow.journal.conclusion());
+        2 * conclusions().filter(|each| each.incidents.packet_limit.is_some()).count() > conclusions().count()
+    }
+
     /// The usual packet size, if we received, the rate called for it, and only smaller packets arrived.
     pub fn size_never_seen(&self) -> Option<u32> {
         let incidents = self.incidents();

@@ -1,6 +1,6 @@
 //! Paths with a hop that is narrower than either host's route.
 
-use udpstx::internals::sim::{CLIENT_ADDRESS, Narrow};
+use udpstx::internals::sim::{CLIENT_ADDRESS, Narrow, Policer};
 use udpstx::internals::units::{MILLI, SECOND};
 use udpstx::internals::wire::envelope::Side;
 
@@ -30,6 +30,8 @@ fn a_search_reads_the_link_with_icmp_or_without() {
                 if sends_icmp { mtu } else { fallback },
                 "{direction} {mtu}"
             );
+            let circumstances = as_json(&report)["Context"]["Circumstances"].to_string();
+            assert!(circumstances.contains("The path's MTU is too small"), "{circumstances}");
         }
     }
 }
@@ -91,5 +93,16 @@ fn neither_an_outage_nor_heavy_congestion_makes_packets_smaller() {
             let measurement = world(direction, path).run(&[sized(search(direction), 1500)]).unwrap();
             assert_eq!(measurement.incidents().packet_limit, None);
         }
+    }
+}
+
+#[test]
+fn flows_that_crowd_each_other_out_of_a_policer_keep_their_packet_size() {
+    for (direction, mbps) in BOTH.into_iter().flat_map(|direction| [9, 13, 18].map(|mbps| (direction, mbps)))
+    {
+        let policer = Some(Policer { rate: Rate::mbps(mbps), burst_bytes: 200_000 });
+        let path = PathModel { policer, delay: 30 * MILLI, ..link(1000) };
+        let report = measure(world(direction, path), search(direction), |order| order.flows = 6);
+        assert!(as_json(&report)["Context"]["PacketSizeLimit"].is_null(), "{direction} at {mbps} Mbps");
     }
 }

@@ -121,7 +121,7 @@ impl Evidence {
         let is_fixed = measurement.fixed_rate().is_some();
         let mut steps = steps::of(measurement, whole.last.since_start);
         // What was lost before the packets were made to fit says nothing of the rate.
-        let narrowed = measurement.incidents().packet_limit.is_some();
+        let narrowed = measurement.has_narrow_hop();
         let telling_after = if narrowed { whole.last.since_start / 2 } else { 0 };
         let loss_was_lateness = discount::lateness(&mut steps, &analysis.intervals, telling_after);
         if !loss_was_lateness {

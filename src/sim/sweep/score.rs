@@ -13,6 +13,8 @@ pub enum Fault {
     WrongCause,
     #[strum(serialize = "Sustained rate over 3% off")]
     WrongSustainedRate,
+    #[strum(serialize = "Narrow hop reported on a path without one")]
+    FalseNarrowHop,
     #[strum(serialize = "Wrong verification")]
     WrongVerification,
     #[strum(serialize = "Wrong RFC 8337 verdict")]

@@ -179,11 +179,13 @@ pub(super) fn score(case: &Case) -> Score {
     };
     let claims_full = matches!(verdict.cause, Cause::Queue | Cause::Policer);
     let sustained = verdict.sustained.map(|rate| rate.as_mbps() / truth.capacity() / (1.0 - truth.loss));
+    let claims_narrow = report.phases.iter().any(|phase| phase.measurement.has_narrow_hop());
     let checks = [
         (truth.max > 1.01 * truth.capacity() + bucket_mbit(case), Fault::AboveCapacity),
         (claims_full && truth.reaches(truth.capacity()) < 0.98, Fault::FullButShort),
         (!truth.bears_out(verdict.limit, verdict.cause), Fault::WrongCause),
         (sustained.is_some_and(|share| (share - 1.0).abs() > 0.03), Fault::WrongSustainedRate),
+        (claims_narrow && case.path.narrow.is_none(), Fault::FalseNarrowHop),
         (verified_wrongly(case, &report, truth.max), Fault::WrongVerification),
     ];
     Score {
