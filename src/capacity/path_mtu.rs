@@ -5,7 +5,7 @@
 
 use super::trial::Trial;
 use crate::session::params::Terms;
-use crate::session::shaper::{SMALL_PACKET_INTERVAL, Shaper, largest_of, rate_of};
+use crate::session::shaper::{SMALL_PACKET_INTERVAL, Shaper, largest_of, rate_of, sizes_of};
 use crate::units::{MILLI, Moment, Nanos, SECOND, ratio};
 use crate::wire::sending_rate::SendingRate;
 
@@ -65,8 +65,11 @@ pub(super) struct PathMtu {
     current: u32,
     tried: u32,
     proven: u32,
-    /// The largest that seems to have, among packets of other sizes.
+    /// The largest size below `tried` that was ever sent, and the largest that bytes beyond it showed to arrive.
+    next_largest: u32,
     familiar: u32,
+    /// Of the last report before the probe.
+    mean_size: u32,
     /// How many packets a millisecond are being sent below the current size, at most.
     smaller_per_milli: u64,
     empty_for: Nanos,
@@ -84,7 +87,9 @@ impl PathMtu {
             current: 0,
             tried: 0,
             proven: 0,
+            next_largest: 0,
             familiar: 0,
+            mean_size: 0,
             smaller_per_milli: 1,
             empty_for: 0,
             trusted_until: Moment(0),
@@ -112,12 +117,21 @@ impl PathMtu {
         let fitted = if too_large { self.shaper.shape(rate_of(&wanted)) } else { wanted };
         let is_trickle = fitted.addon2 & SendingRate::RANDOM != 0;
         self.current = if is_trickle { 0 } else { largest_of(&fitted) };
-        self.tried = self.tried.max(self.current);
+        if !is_trickle {
+            sizes_of(&fitted).for_each(|size| self.note_sent(size));
+        }
         self.smaller_per_milli =
             1 + u64::from(if fitted.payload2 < fitted.payload1 { fitted.burst2 } else { 0 });
         match self.probe {
             Some(probe) => self.shaper.two_sizes(rate_of(&wanted), probe.size, probe.small()),
             None => fitted,
+        }
+    }
+
+    fn note_sent(&mut self, size: u32) {
+        if size != self.tried {
+            self.next_largest = self.next_largest.max(size.min(self.tried));
+            self.tried = self.tried.max(size);
         }
     }
 
@@ -146,7 +160,8 @@ impl PathMtu {
             probe.small_alone += datagrams;
             probe.lost += trial.tally.lost;
         }
-        let passed = probe.shows_large_packets(datagrams, bytes, trial.elapsed);
+        let is_as_before = self.mean_size < probe.size && bytes == datagrams * u64::from(self.mean_size);
+        let passed = !is_as_before && probe.shows_large_packets(datagrams, bytes, trial.elapsed);
         let failed = probe.small_alone >= probe.proof && probe.lost >= PROOF;
         let smaller = FALLBACKS.into_iter().find(|&size| size < probe.size);
         if let Some(smaller) = smaller.filter(|_| failed) {
@@ -160,14 +175,17 @@ impl PathMtu {
 
     fn watch(&mut self, now: Moment, trial: &Trial) {
         let tally = &trial.tally;
-        let mean_size = ratio(tally.bytes_with(self.ip_overhead), tally.datagrams) as u32;
+        let bytes = tally.bytes_with(self.ip_overhead);
+        let mean_size = ratio(bytes, tally.datagrams) as u32;
+        self.mean_size = mean_size;
         self.proven = self.proven.max(mean_size);
+        // Two packets are allowed for the trickle's, which may have any size.
+        if bytes > tally.datagrams * u64::from(self.next_largest) + 2 * u64::from(self.tried) {
+            self.familiar = self.familiar.max(self.tried);
+        }
         // By the time that a report shows the loss, the search may have gone back to small packets.
         let size = if self.tried > self.proven { self.tried } else { self.current };
         let most_small = self.smaller_per_milli * (trial.elapsed * 5 / 4 / MILLI + 2);
-        if tally.datagrams > most_small && 2 * mean_size >= self.current {
-            self.familiar = self.familiar.max(self.current);
-        }
         let only_small = (1..=most_small).contains(&tally.datagrams) && mean_size < size;
         let heavy = if size > self.proven { SUSPECT_LOSS_OF_NEW_SIZE } else { SUSPECT_LOSS };
         let suspect =

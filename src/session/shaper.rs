@@ -178,10 +178,12 @@ fn transmissions(rate: &SendingRate) -> impl Iterator<Item = (u32, u32, u32)> {
 
 /// The IP size of the largest packets in `rate`, or the top of their range.
 pub fn largest_of(rate: &SendingRate) -> u32 {
-    transmissions(rate)
-        .map(|(_, size, _)| (size & !SendingRate::RANDOM) + ASSUMED_OVERHEAD)
-        .max()
-        .unwrap_or(0)
+    sizes_of(rate).max().unwrap_or(0)
+}
+
+/// The IP sizes of its packets, a random one at its greatest.
+pub fn sizes_of(rate: &SendingRate) -> impl Iterator<Item = u32> {
+    transmissions(rate).map(|(_, size, _)| (size & !SendingRate::RANDOM) + ASSUMED_OVERHEAD)
 }
 
 /// The mean IP-layer rate of a sending-rate structure.
