@@ -52,6 +52,9 @@ fn paths_that_are_rare_in_the_sweep_and_easy_to_misjudge_are_right() {
         ("stray loss at a server's limit", &[5_019_995]),
         ("drift that whole milliseconds round up to a queue", &[5_023_469]),
         ("a few flows crowded out for seconds, which is no narrow hop", &[3_000_654, 7_001_141, 7_006_050]),
+        ("two smaller packets a millisecond, which vouch for no full one", &[8_011_143]),
+        ("a steady rate's old reports, which divide into a probe's two sizes", &[8_007_772]),
+        ("a handful of small packets lost at a fixed rate", &[8_023_307]),
         ("a window in time by jitter, on a path 1% too slow", &[2_016_832, 2_021_904]),
     ];
     for (kind, seeds) in kinds {

@@ -135,7 +135,7 @@ impl Evidence {
         let later = &analysis.intervals[analysis.intervals.len() / 2..];
         let max_began = max.since_start - params.sub_interval();
         let bottleneck = bottleneck::find(&steps, max.rate.as_mbps(), max_began..max.since_start)
-            .filter(|found| found.shape == Shape::Queue || is_fixed || loss::was_ever_heavy(&steps))
+            .filter(|found| found.shape == Shape::Queue || loss::could_be_policed(&steps, is_fixed))
             .filter(|found| !max.at_ceiling || found.lies_below_ceiling());
         let last_began = whole.last.since_start - params.sub_interval();
         let trend = trend::of(&analysis.intervals, &steps);

@@ -170,7 +170,9 @@ pub fn varies_by_chance(intervals: &[Interval]) -> bool {
     !is_too_even && deviation(first) < 3.0
 }
 
-/// A search that meets a policer overshoots it at least once.
-pub fn was_ever_heavy(steps: &[Step]) -> bool {
+/// A search that meets a policer overshoots it at least once. At a steady rate, a handful of losses show nothing.
+pub fn could_be_policed(steps: &[Step], is_steady: bool) -> bool {
+    const HANDFUL: f64 = 15.0;
     steps.iter().any(|step| step.lost >= f64::max(7.0, 0.01 * step.sent()))
+        || (is_steady && steps.iter().map(|step| step.lost).sum::<f64>() > HANDFUL)
 }
